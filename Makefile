@@ -1,0 +1,26 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+export OMP_NUM_THREADS ?= 1
+ifeq ($(shell id -u),0)
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+endif
+
+.PHONY: demo setup test lint
+
+demo: setup
+	$(BIN)/python demos/plate_hole.py
+
+setup: .venv/ready
+
+.venv/ready: setup.cfg scripts/setup.sh scripts/build-stack.sh scripts/common.sh
+	PYTHON="$(PYTHON)" bash scripts/setup.sh
+	touch $@
+
+test: setup
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/mypy

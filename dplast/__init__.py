@@ -1,0 +1,52 @@
+"""Elastoplasticity coupled with species diffusion that stays within its bounds.
+
+The public interface is the names below, ``dplast.plot`` and ``dplast.plate``. They are loaded on
+first use, so that the command line can answer ``--help`` without starting Firedrake.
+"""
+
+import importlib
+import importlib.util
+import os
+from typing import TYPE_CHECKING, Any
+
+from dplast.errors import ConvergenceError, DplastError, DplastWarning, InputError, MaterialError
+
+__version__ = "0.1.0"
+
+# Firedrake runs one thread on each rank, and warns unless this says so.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+if TYPE_CHECKING:
+    from dplast._api import *  # noqa: F403
+
+__all__ = [  # noqa: F405
+    "BodyForce", "Concentration", "ConvergenceError", "Diffusivity", "Displacement", "Domain", "DplastError",
+    "DplastWarning", "Elasticity", "EquilibriumConcentration", "Flux", "History", "InputError", "KineticTrap",
+    "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap", "PerfectPlasticity", "Pressure", "Ramp",
+    "Simulation", "Snapshot", "Solid", "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange",
+    "Swelling", "SwiftHardening", "TabulatedHardening", "Traction", "Transport", "TwoWay", "Uncoupled",
+    "VoceHardening", "read_history", "read_mesh",
+]  # fmt: skip
+
+
+def _require_firedrake() -> None:
+    if importlib.util.find_spec("firedrake") is None:
+        raise ImportError(
+            "dplast needs Firedrake, which this Python cannot import.\n"
+            "On Debian 12, `make setup` in a checkout of dplast builds it into .venv, and\n"
+            "`scripts/setup.sh --stack-only DIR` builds it into a virtual environment of your choice.\n"
+            "Elsewhere, follow https://www.firedrakeproject.org/install.html and install dplast beside it."
+        )
+
+
+def __getattr__(name: str) -> Any:
+    if name not in (*__all__, "plot", "plate"):
+        raise AttributeError(f"module 'dplast' has no attribute {name!r}")
+    _require_firedrake()
+    if name in __all__:
+        return getattr(importlib.import_module("dplast._api"), name)
+    return importlib.import_module(f"dplast.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plate", "plot"]

@@ -1,0 +1,3 @@
+from dplast.cli import main
+
+raise SystemExit(main())

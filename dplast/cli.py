@@ -1,0 +1,112 @@
+"""The ``dplast`` command. Nothing here imports Firedrake until the flags have been accepted."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import dplast
+from dplast.errors import DplastError, DplastWarning
+
+_COMMANDS = {"plate": "dplast.plate.command"}
+
+
+def _passes(text: str) -> int | None:
+    if text == "converged":
+        return None
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"give a whole number from 1, or 'converged', not {text!r}")
+    return int(text)
+
+
+def _add_plate(parser: argparse.ArgumentParser) -> None:
+    problem = parser.add_argument_group("problem (the first choice is the default)")
+    for flag, choices, text in (
+        ("--model", ("I", "II"), "c degrades the stiffness (I) or the flow stress (II)"),
+        ("--solid", ("elastoplastic", "elastic", "perfect"), "the model itself, or it without yield or hardening"),
+        ("--coupling", ("two-way", "one-way", "uncoupled"), "which field sees which"),
+        ("--formulation", ("nn", "cg"), "bounded (nn) or plain Galerkin (cg) diffusion"),
+        ("--case", ("I", "II"), "the paper's parameter set"),
+        ("--solver", ("amg", "direct"), "BoomerAMG or a sparse factorisation"),
+    ):
+        problem.add_argument(flag, choices=choices, default=choices[0], help=text)
+    problem.add_argument("--anisotropy", choices=("high", "low", "isotropic"), help="for Case II: d2 = 500, 5 or 1")
+    problem.add_argument("--passes", type=_passes, default=1, metavar="1|N|converged", help="two-way passes a step")
+
+    values = parser.add_argument_group("values that override the case's")
+    for flag, text in (
+        ("--c-ref", "model I: the concentration that lowers each Lame constant by 850 MPa"),
+        ("--zeta", "model II: the flow stress is multiplied by 1 + zeta c"),
+        ("--phi", "the diffusivity's factor at the reference strain"),
+        ("--d1", "first principal diffusivity"),
+        ("--d2", "second principal diffusivity"),
+    ):
+        values.add_argument(flag, type=float, metavar="X", help=text)
+    values.add_argument("--theta", type=float, default=math.pi / 3, metavar="X", help="angle of d1 in radians (pi/3)")
+    values.add_argument("--floor", type=float, default=0.01, metavar="X", help="least diffusivity factor (0.01)")
+
+    files = parser.add_argument_group("mesh and output")
+    mesh = files.add_mutually_exclusive_group()
+    mesh.add_argument("--mesh", type=Path, metavar="FILE", help="a mesh with boundaries left, bottom, right, top, hole")
+    mesh.add_argument("--mesh-size", type=float, metavar="H", help="cell size of the Netgen mesh in mm (0.6)")
+    files.add_argument("--max-cells", type=int, metavar="N", help="refuse a larger mesh (5,000,000)")
+    files.add_argument("--out", type=Path, metavar="DIR", help="output folder (results/plate, which is replaced)")
+    again = files.add_mutually_exclusive_group()
+    again.add_argument("--resume", action="store_true", help="carry on from the folder's checkpoint")
+    again.add_argument("--overwrite", action="store_true", help="replace another run in the folder")
+    files.add_argument("--no-plots", action="store_true", help="draw no figures")
+    files.add_argument("--no-paraview", action="store_true", help="write no ParaView series")
+    files.add_argument("--checkpoint-every", type=int, default=1, metavar="N", help="steps per checkpoint (1); 0: none")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dplast", description="Elastoplasticity coupled with bounded diffusion.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"dplast {dplast.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    text = "load and unload the plate with a hole (mm, MPa)"
+    _add_plate(commands.add_parser("plate", help=text, description=text, allow_abbrev=False))
+    return parser
+
+
+def _show_warning(message: Any, category: type[Warning], filename: str, lineno: int, *_: Any) -> None:
+    plain = issubclass(category, DplastWarning)
+    sys.stderr.write(f"warning: {message}\n" if plain else warnings.formatwarning(message, category, filename, lineno))
+
+
+def _report(heading: str, error: BaseException) -> None:
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or mpi.COMM_WORLD.rank == 0:
+        print("\n".join([heading, *getattr(error, "__notes__", [])]), file=sys.stderr, flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    flags = _parser().parse_args(arguments)
+    # PETSc would take our flags for its own. PETSC_OPTIONS still reaches it.
+    sys.argv[1:] = []
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    try:
+        dplast._require_firedrake()
+    except ImportError as error:
+        _report(f"error: {error}", error)
+        return 1
+    try:
+        command = importlib.import_module(_COMMANDS[flags.command])
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            command.run(flags)
+    except DplastError as error:
+        _report(f"error: {error}", error)
+        return 1
+    except KeyboardInterrupt as interrupt:
+        _report("Interrupted.", interrupt)
+        return 130
+    return 0

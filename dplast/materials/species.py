@@ -1,0 +1,90 @@
+"""What else moves or holds the species: stress-driven flux and traps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import ufl
+from ufl.classes import Expr
+
+from dplast.errors import InputError, check_number
+from dplast.symbolic import Parameter, check_parameter, lift, parameter
+
+
+@dataclass(frozen=True)
+class StressDrift:
+    """A flux ``D c (V/RT) grad sigma_h`` towards tension. The default gas constant is in J/(mol K)."""
+
+    molar_volume: float
+    temperature: float
+    gas_constant: float = 8.314462618
+
+    def __post_init__(self) -> None:
+        check_number("molar_volume", self.molar_volume)
+        check_number("The absolute temperature", self.temperature, above=0)
+        check_number("gas_constant", self.gas_constant, above=0)
+
+
+@dataclass(frozen=True)
+class OrianiTrap:
+    """Traps in local equilibrium: ``theta / (1 - theta) = equilibrium_constant c / lattice_sites``.
+
+    ``density`` may be a function of ``kappa``. It and ``lattice_sites`` have the units of ``c``.
+    """
+
+    density: Parameter
+    equilibrium_constant: Parameter
+    lattice_sites: Parameter
+
+    def __post_init__(self) -> None:
+        check_parameter("The trap density", self.density, least=0)
+        check_parameter("equilibrium_constant", self.equilibrium_constant, least=0)
+        check_parameter("lattice_sites", self.lattice_sites, above=0)
+
+
+@dataclass(frozen=True)
+class KineticTrap:
+    """McNabb-Foster traps: ``dc_T/dt = trapping_rate c (density - c_T) - release_rate c_T``.
+
+    They start in equilibrium with the initial ``c`` unless ``initial_occupancy`` (0 to 1) is given.
+    """
+
+    density: Parameter
+    trapping_rate: Parameter
+    release_rate: Parameter
+    initial_occupancy: float | None = None
+
+    def __post_init__(self) -> None:
+        check_parameter("The trap density", self.density, least=0)
+        check_parameter("trapping_rate", self.trapping_rate, least=0)
+        check_parameter("release_rate", self.release_rate, least=0)
+        if self.initial_occupancy is not None:
+            check_number("initial_occupancy", self.initial_occupancy, least=0)
+            if self.initial_occupancy > 1:
+                raise InputError(f"initial_occupancy must be at most 1, not {self.initial_occupancy:g}.")
+
+
+Trap: TypeAlias = OrianiTrap | KineticTrap
+
+
+def trapped(trap: Trap, c: Expr, density: Expr, before: Expr, inverse_step: Expr) -> Expr:
+    """``c_T`` after a backward-Euler step from ``before``; in equilibrium if ``inverse_step`` is 0.
+
+    Below c = 0, which only unbounded transport reaches, the law goes on as a straight line:
+    the isotherm itself has a pole there.
+    """
+    positive = ufl.conditional(c < 0, 0, c)
+    if isinstance(trap, OrianiTrap):
+        affinity = parameter("equilibrium_constant", trap.equilibrium_constant, c)
+        affinity /= parameter("lattice_sites", trap.lattice_sites, c)
+        return density * affinity * c / (1 + affinity * positive)
+    k, p = parameter("trapping_rate", trap.trapping_rate, c), parameter("release_rate", trap.release_rate, c)
+    rates = inverse_step + k * positive + p
+    return (inverse_step * before + k * c * density) / ufl.conditional(rates > 0, rates, 1)
+
+
+def initially_trapped(trap: Trap, c: Expr, density: Expr) -> Expr:
+    if isinstance(trap, KineticTrap) and trap.initial_occupancy is not None:
+        return lift(trap.initial_occupancy) * density
+    return trapped(trap, c, density, lift(0.0), lift(0.0))

@@ -1,0 +1,139 @@
+"""Supports and forces as nodal arrays, checked for conflicts and for rigid motion."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import combinations
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from dplast import parallel
+from dplast.conditions import AXES, BodyForce, Displacement, Pressure, Traction, label, loads_of
+from dplast.errors import InputError, place
+from dplast.loads import value_at
+from dplast.mechanics.element import Element
+from dplast.mesh.bodies import bodies
+from dplast.mesh.cells import node_coordinates
+from dplast.nodal import Constraint, Constraints, NodalLoad, NodalValue, part_name
+
+
+class Loading:
+    def __init__(self, element: Element, conditions: Sequence[Any]) -> None:
+        self.element, self.conditions = element, conditions
+        self.domain = domain = element.domain
+        self.coordinates = node_coordinates(element.scalar_space)
+        for condition in conditions:
+            if domain.dimension == 2 and "z" in loads_of(condition):
+                raise InputError(f"{label(condition)} sets z, but the mesh is 2D. Use x and y.")
+        self.forces = [
+            self._force(condition, name, load)
+            for condition in conditions
+            if not isinstance(condition, Displacement)
+            for name, load in loads_of(condition).items()
+        ]
+        self.supports = Constraints(self._constraints(), self.coordinates.size)
+        self._check_overlaps()
+        self._check_held()
+
+    def _force(self, condition: Any, name: str, load: Any) -> NodalLoad:
+        element = self.element
+        v = fd.TestFunction(element.space)
+        measure = self.domain._dx if isinstance(condition, BodyForce) else self.domain._ds
+        dA = measure(condition.where, 2 * element.degree + 2)
+        work = -fd.dot(fd.FacetNormal(element.mesh), v) if isinstance(condition, Pressure) else v[AXES.index(name)]
+        form = partial(_virtual_work, work * element.weight, dA)
+        return NodalLoad(f"{name} of {label(condition)}", load, element.space, form)
+
+    def _constraints(self) -> list[Constraint]:
+        space, size = self.element.scalar_space, self.domain.dimension
+        held = [
+            (part_name(condition.where), f"{name} of {label(condition)}", load, nodes, AXES.index(name))
+            for condition in self.conditions
+            if isinstance(condition, Displacement)
+            for nodes in [self.domain._nodes(space, condition.where)]
+            for name, load in loads_of(condition).items()
+        ]
+        if self.element.axisymmetric:
+            axis = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * self.domain._extent)
+            held.append(("", "x = 0 on the axis", 0.0, axis, 0))
+        return [
+            Constraint(part, NodalValue(name, load, space, nodes), size * nodes + component, component)
+            for part, name, load, nodes, component in held
+        ]
+
+    def _check_overlaps(self) -> None:
+        for held in (condition for condition in self.conditions if isinstance(condition, Displacement)):
+            for force in (condition for condition in self.conditions if isinstance(condition, Traction | Pressure)):
+                acting = {name for name, load in loads_of(force).items() if callable(load) or load != 0}
+                if isinstance(force, Pressure) and acting:
+                    acting = self._normal_axes(force)
+                    clash = acting <= set(loads_of(held))
+                else:
+                    clash = bool(acting & set(loads_of(held)))
+                if clash and self.domain._overlap(held.where, force.where):
+                    raise InputError(
+                        f"Conflicting conditions: {label(held)} and {label(force)} act on the same boundary in the "
+                        "same direction. Prescribe the displacement or the force, not both."
+                    )
+
+    def _normal_axes(self, pressure: Pressure) -> set[str]:
+        """The axes along which a pressure pushes."""
+        unit = self._force(pressure, "value", 1.0).unit.reshape(-1, self.domain.dimension)
+        sizes = [parallel.magnitude(self.domain.comm, column) for column in unit.T]
+        return {AXES[axis] for axis, size in enumerate(sizes) if size > 1e-9 * max(sizes)}
+
+    def rigid_motions(self, origin: Any = 0.0, length: float = 1.0) -> dict[str, np.ndarray]:
+        """Each rigid motion as (node, axis)."""
+        x, size = (self.coordinates - origin) / length, self.domain.dimension
+        axes = [1] if self.element.axisymmetric else range(size)
+        motions = {f"translate along {AXES[i]}": np.broadcast_to(np.eye(size)[i], x.shape) for i in axes}
+        periodic = self.element.mesh.coordinates.ufl_element().sobolev_space != fd.H1
+        for i, j in [] if self.element.axisymmetric or periodic else combinations(range(size), 2):
+            turn = np.zeros_like(x)
+            turn[:, i], turn[:, j] = -x[:, j], x[:, i]
+            motions[f"rotate about {AXES[3 - i - j]}"] = turn
+        return motions
+
+    def _check_held(self) -> None:
+        comm, fixed = self.domain.comm, self.supports.fixed
+        count, body = bodies(self.element.scalar_space)
+        for number in range(count):
+            mine = self.coordinates[body == number]
+            centre = comm.allreduce(mine.sum(axis=0)) / parallel.total(comm, len(mine))
+            motions = self.rigid_motions(centre, parallel.magnitude(comm, mine - centre))
+            held = fixed[body[fixed // self.domain.dimension] == number]
+            moved = np.array([motion.ravel()[held] for motion in motions.values()])
+            resistance, modes = np.linalg.eigh(comm.allreduce(moved @ moved.T))
+            free = modes[:, resistance <= 1e-13 * resistance[-1]]
+            if free.size:
+                share = dict(zip(motions, (free**2).sum(axis=1), strict=True))
+                ways = [way for way, part in share.items() if part > (1e-6 if "rotate" in way else 1 - 1e-6)]
+                what = "The body" if count == 1 else f"The mesh is in {count} pieces, and the one around {place(centre)}"
+                raise InputError(
+                    f"{what} is free to move rigidly: it can {', '.join(ways)}. Add a Displacement that holds it."
+                )
+
+    def at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The external force at every unknown, and the displacement at the fixed ones."""
+        force = sum((load.at(time) for load in self.forces), np.zeros(self.coordinates.size))
+        return force, self.supports.at(time, _refuse)
+
+    def describe(self, time: float, fraction: float) -> str:
+        """The forces, for a message."""
+        values = [(load.name, value_at(load.name, load.load, time)) for load in self.forces]
+        return "; ".join(f"{name} = {fraction * value:.4g}" for name, value in values if not isinstance(value, Expr))
+
+
+def _virtual_work(work: Expr, measure: Any, value: Expr) -> Any:
+    return value * work * measure
+
+
+def _refuse(first: Constraint, second: Constraint, where: str) -> None:
+    raise InputError(
+        f"Conflicting conditions: {first.value.name} and {second.value.name} differ {where}. "
+        "Remove one, or make them agree where they meet."
+    )

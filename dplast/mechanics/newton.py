@@ -1,0 +1,204 @@
+"""Equilibrium by inexact Newton iterations in PETSc's SNES."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from firedrake import PETSc
+
+from dplast import parallel, solvers
+from dplast.errors import StepFailure
+from dplast.kernels import matrix_assembler, vector_assembler
+from dplast.mechanics.loading import Loading
+from dplast.mechanics.points import MaterialPoints
+
+_NEWTON = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "none",  # see Newton._line_search
+    "snes_lag_preconditioner": -2,  # never by itself: see Newton._linearise
+    "snes_rtol": 1e-8,
+    "snes_max_it": 40,
+}
+_KRYLOV = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
+_AMG = {2: {"strong_threshold": 0.5, "agg_nl": 1}, 3: {"strong_threshold": 0.5, "agg_nl": 1}}
+_LOOSEST, _TIGHTEST = 1e-2, 1e-10  # linear tolerances
+_ROUNDING = 1e-14
+_REASON = PETSc.SNES.ConvergedReason
+
+
+class Newton:
+    """Drives ``points.u`` to equilibrium.
+
+    The residual is measured against the largest force so far, reactions included, so the test
+    still means something when the load has returned to zero.
+    """
+
+    def __init__(self, points: MaterialPoints, loading: Loading, solver: solvers.SolverChoice, cost: solvers.Cost):
+        self.points, self.cost, self.comm = points, cost, points.comm
+        self.fixed = loading.supports.fixed
+        self._internal_force = vector_assembler(points.internal_force())
+        self.matrix, self._assemble = matrix_assembler(points.stiffness())
+        self._x, self._residual = self.matrix.createVecs()
+        self._fixed_rows = (self.fixed + self._x.owner_range[0]).astype(PETSc.IntType)
+
+        amg = _KRYLOV | solvers.boomeramg(**_AMG[points.element.domain.dimension])
+        options = _NEWTON | solvers.linear_options(solver, amg, self.comm)
+        self._own_tolerance = not (isinstance(solver, Mapping) and "ksp_rtol" in options)
+        self.snes = PETSc.SNES().create(self.comm)
+        self.snes.setFunction(self._function, self._residual)
+        self.snes.setJacobian(self._jacobian, self.matrix)
+        self._options = solvers.configure(self.snes, options, "mechanics")
+        self.snes.setConvergenceTest(self._test)
+        if options["snes_linesearch_type"] == "none":
+            self.snes.setLineSearchPreCheck(self._line_search)
+        if self.snes.ksp.pc.getType() == "gamg":
+            self.matrix.setNearNullSpace(self._rigid_motions(loading))
+        self._reusable = self.snes.ksp.pc.getType() in ("hypre", "gamg") and self.snes.ksp.getType() != "preonly"
+        self._fresh_rate: float | None = None  # Krylov iterations per digit just after the last set-up
+        self._stale = True
+        self._stiffness_scale = 0.0
+
+    def _rigid_motions(self, loading: Loading) -> PETSc.NullSpace:
+        vectors: list[PETSc.Vec] = []
+        for motion in loading.rigid_motions().values():
+            vector = self._x.duplicate()
+            vector.array[:] = motion.ravel()
+            for other in vectors:
+                vector.axpy(-vector.dot(other), other)
+            vector.normalize()
+            vectors.append(vector)
+        return PETSc.NullSpace().create(vectors=vectors, comm=self.comm)
+
+    def solve(self, guess: np.ndarray, force: np.ndarray, force_scale: float, predict: bool) -> None:
+        """Solve from ``guess``, which already has the prescribed values.
+
+        With ``predict``, the first iteration is purely elastic. It spreads an imposed displacement
+        through the body before any point may yield, and is exact when the step unloads.
+        """
+        self._force, self._guess_norm = force, parallel.norm(self.comm, guess)
+        self._past_scale = max(force_scale, parallel.norm(self.comm, force))
+        self._at: np.ndarray | None = None
+        self._x.array[:] = guess
+        self.flowed_freely = False
+        with self._options.inserted_options():
+            if predict:
+                self._predict()
+            self.snes.solve(None, self._x)
+        if self.snes.getConvergedReason() <= 0:
+            self._stale = True
+            raise StepFailure(
+                f"Newton's method for the deformation stopped with {solvers.stop_reason(self.snes)} "
+                f"after {self.snes.getIterationNumber()} iterations"
+            )
+        self._evaluate(self._x.array_r)
+
+    def _predict(self) -> None:
+        self._evaluate(self._x.array_r, elastic=True)
+        self._at = None
+        if self._norm <= self._tolerance():
+            return
+        self._residual.array[:] = self._free_residual
+        self._linearise(elastic=True)
+        step = self._x.duplicate()
+        self.snes.ksp.solve(self._residual, step)
+        self._count_solve()
+        if self.snes.ksp.getConvergedReason() > 0:
+            step.array[self.fixed] = 0
+            self._x.axpy(-1, step)
+        step.destroy()
+        self._guess_norm = self._x.norm()
+
+    def _evaluate(self, x: np.ndarray, elastic: bool = False) -> None:
+        if self._at is not None and not parallel.anywhere(self.comm, x != self._at):
+            return
+        self._at = x.copy()
+        with self.cost.timing("assembly_seconds"), np.errstate(all="ignore"):
+            self.points.u.dat.data[:] = x.reshape(self.points.u.dat.data_ro.shape)
+            returned = self.points.update(elastic)
+            internal = self._internal_force()
+            self.force_scale = max(self._past_scale, parallel.norm(self.comm, internal))
+            self.imbalance = internal - self._force
+            self._free_residual = self.imbalance.copy() if returned else np.full_like(internal, np.nan)
+            self._free_residual[self.fixed] = 0
+            self._norm = parallel.norm(self.comm, self._free_residual)
+
+    def _tolerance(self) -> float:
+        rtol, atol, _, _ = self.snes.getTolerances()
+        # The last term is for free swelling and rigid motion, where every force is rounding error.
+        return max(rtol * self.force_scale, atol, _ROUNDING * self._stiffness_scale * self._guess_norm)
+
+    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        self._evaluate(x.array_r)
+        residual.array[:] = self._free_residual
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
+        self._evaluate(x.array_r)
+        local = self.points.local
+        yielding = local.x > 0
+        hardening = local.slope + self.points.known.kinematic
+        self.flowed_freely |= parallel.anywhere(self.comm, yielding & (hardening < 1e-3 * self.points.known.shear))
+        self._linearise(elastic=not parallel.anywhere(self.comm, yielding))
+
+    def _linearise(self, elastic: bool) -> None:
+        with self.cost.timing("assembly_seconds"):
+            self._assemble()
+            if elastic or not self._stiffness_scale:
+                diagonal = self.matrix.getDiagonal()
+                self._stiffness_scale = diagonal.sum() / diagonal.size
+                diagonal.destroy()
+            self.matrix.zeroRowsColumns(self._fixed_rows, self._stiffness_scale)
+        ksp = self.snes.ksp
+        if self._own_tolerance:
+            needed = 0.5 * self._tolerance() / self._norm
+            loosest = _LOOSEST if self.points.plastic else 0
+            ksp.setTolerances(rtol=min(max(needed, loosest, _TIGHTEST), 0.1))
+        if self._stale or not self._reusable:
+            ksp.pc.setReusePreconditioner(False)
+            ksp.setOperators(self.matrix)
+            ksp.setUp()
+            ksp.pc.setReusePreconditioner(True)
+
+    def _count_solve(self) -> None:
+        """Count a linear solve, and set the preconditioner up anew once it has grown slow."""
+        ksp = self.snes.ksp
+        self.cost.iterations += 1
+        self.cost.linear_iterations += ksp.getIterationNumber()
+        rate = (ksp.getIterationNumber() + 1) / -np.log10(ksp.getTolerances()[0])
+        if self._stale:
+            self._fresh_rate, self._stale = rate, False
+        elif self._fresh_rate is not None:
+            self._stale = rate > 1.5 * self._fresh_rate
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        if iteration:
+            self._count_solve()
+        if not np.isfinite(norms[2]):
+            return _REASON.DIVERGED_FUNCTION_DOMAIN
+        if norms[2] <= self._tolerance():
+            return _REASON.CONVERGED_FNORM_RELATIVE
+        return _REASON.ITERATING
+
+    def _line_search(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Shorten a step that overshoots the least energy along it.
+
+        The step's problem is convex, so the energy's slope, ``-residual . step``, rises along the step.
+        Unlike the residual's norm, which PETSc's default search watches, it has no kinks to stall on.
+        """
+        step.array[self.fixed] = 0
+        start, full = x.array_r, step.array_r.copy()
+        descent = parallel.dot(self.comm, self._free_residual, full)
+        length, low, high = 1.0, (0.0, descent), (1.0, -descent)
+        for _ in range(8 if descent > 0 else 0):
+            self._evaluate(start - length * full)
+            left = parallel.dot(self.comm, self._free_residual, full)
+            if abs(left) <= 0.5 * descent or (length == 1 and left > 0):
+                break
+            if left > 0:
+                low = (length, left)
+            else:
+                high = (length, left if np.isfinite(left) else -10 * descent)
+            length = low[0] + (high[0] - low[0]) * float(np.clip(low[1] / (low[1] - high[1]), 0.1, 0.9))
+        step.array[:] = length * full
+        return True

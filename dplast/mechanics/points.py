@@ -1,0 +1,182 @@
+"""The material state at the quadrature points, and the kernels that update it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from dplast import parallel
+from dplast.errors import MaterialError, place
+from dplast.kernels import pointwise, vector_assembler
+from dplast.materials import solid as laws
+from dplast.materials.return_map import Iterate, Properties, Response, ReturnMap
+from dplast.mechanics.element import Element, contract
+from dplast.mesh.cells import node_coordinates
+from dplast.mesh.domain import ByRegion
+from dplast.symbolic import RuntimeValue, parameter
+
+_LOCAL_ITERATIONS = 200
+
+
+def _pack(groups: Sequence[Any]) -> Expr:
+    return ufl.as_vector([entry for group in groups for entry in (group if isinstance(group, list) else [group])])
+
+
+class MaterialPoints:
+    """Only the properties and the scalar iteration see the material, so all solids share the other kernels."""
+
+    def __init__(self, element: Element, solids: ByRegion, u: fd.Function, c: fd.Function) -> None:
+        self.element, self.solids, self.u, self.c = element, solids, u, c
+        self.comm = element.domain.comm
+        self.plastic = any(solid.hardening is not None for solid in solids.materials)
+        n = len(element.basis)
+        sizes = {name: n if name in ("stress", "plastic_strain", "normal") else 1 for name in Response._fields}
+        ends = np.cumsum(list(sizes.values())).tolist()
+        self._slots = {name: range(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+
+        self.properties = element.field(len(Properties._fields))
+        self.strain = element.field(n)
+        self.iterate = element.field(len(Iterate._fields))
+        self.response = element.field(ends[-1])
+        self.state = element.field(n + 1)  # accepted: the plastic strain's modes, then kappa
+        self._first = RuntimeValue(1.0)
+
+        self._known = Properties(*self.properties)
+        self._map = ReturnMap(element.plane_stress, self._known, list(self.strain), list(self.state)[:n], self.state[n])
+        self._law = _pack(self._properties())
+
+    def _properties(self) -> Properties:
+        select, c = self.solids.select, self.c
+        return Properties(
+            bulk=select(lambda solid: laws.moduli(solid, c)[0]),
+            shear=select(lambda solid: laws.moduli(solid, c)[1]),
+            kinematic=select(lambda solid: parameter("kinematic_modulus", solid.kinematic_modulus, c)),
+            swelling=select(lambda solid: laws.swelling_strain(solid, c)),
+            yield_stress=select(lambda solid: laws.flow_stress(solid, self._map.kappa, c)),
+            c=c,
+        )
+
+    @cached_property
+    def _update_properties(self) -> Callable[[], Any]:
+        return pointwise(self._law, self.properties)
+
+    @cached_property
+    def _update_strain(self) -> Callable[[], Any]:
+        modes = self.element.strain(self.u)
+        if self.element.pressure_space is None:
+            return pointwise(ufl.as_vector(modes), self.strain)
+        mean_stress = fd.Function(self.element.pressure_space)
+        q, free = fd.TestFunction(self.element.pressure_space), float(np.sqrt(3)) * self._known.swelling
+        excess = fd.Tensor(q * (modes[0] - free) * self.element.weight * self.element.dx)
+        project = vector_assembler(self._compliance().inv * excess)
+        modes[0] = mean_stress / (3 * self._known.bulk) + free
+        interpolate = pointwise(ufl.as_vector(modes), self.strain)
+
+        def update() -> None:
+            mean_stress.dat.data[:] = project()
+            interpolate()
+
+        return update
+
+    def _compliance(self) -> Any:
+        p, q = fd.TrialFunction(self.element.pressure_space), fd.TestFunction(self.element.pressure_space)
+        return fd.Tensor(p * q / (3 * self._known.bulk) * self.element.weight * self.element.dx)
+
+    @cached_property
+    def _iterate_once(self) -> Callable[[], Any]:
+        def flow_stress(kappa: Expr) -> Expr:
+            return self.solids.select(lambda solid: laws.flow_stress(solid, kappa, self._known.c))
+
+        return pointwise(_pack(self._map.iterate(Iterate(*self.iterate), self._first, flow_stress)), self.iterate)
+
+    @cached_property
+    def _update_response(self) -> Callable[[], Any]:
+        converged = Iterate(*self.iterate)
+        return pointwise(_pack(self._map.response(converged.x, converged.slope)), self.response)
+
+    def _symbol(self, name: str) -> list[Expr]:
+        return [self.response[slot] for slot in self._slots[name]]
+
+    def internal_force(self) -> Any:
+        """The form of ``T : sym grad v``."""
+        virtual = self.element.strain(fd.TestFunction(self.element.space))
+        return contract(self._symbol("stress"), virtual) * self.element.weight * self.element.dx
+
+    def stiffness(self) -> Any:
+        """The form of the consistent tangent."""
+        element = self.element
+        e, virtual = element.strain(fd.TrialFunction(element.space)), element.strain(fd.TestFunction(element.space))
+        (mean,), (shear,), (beta,), normal = map(self._symbol, ("mean", "shear", "beta", "normal"))
+        flow = shear * contract(e[1:], virtual[1:]) - beta * contract(normal, e) * contract(normal, virtual)
+        if element.pressure_space is None:
+            return (mean * e[0] * virtual[0] + flow) * element.weight * element.dx
+        divergence = fd.Tensor(fd.TestFunction(element.pressure_space) * e[0] * element.weight * element.dx)
+        return fd.Tensor(flow * element.weight * element.dx) + divergence.T * (self._compliance().inv * divergence)
+
+    def prepare(self) -> fd.Function:
+        """Evaluate the material at the current concentration."""
+        return self._update_properties()
+
+    def check(self) -> None:
+        """Refuse an impossible material."""
+        known = self.known
+        quantities = {
+            "shear modulus": (known.shear, known.shear > 0),
+            "bulk modulus": (known.bulk, known.bulk > 0),
+            "yield stress": (known.yield_stress, known.yield_stress > 0),
+            "kinematic modulus": (known.kinematic, known.kinematic >= 0),
+            "swelling strain": (known.swelling, True),
+        }
+        for name, (values, allowed) in quantities.items():
+            good = np.isfinite(values) & allowed
+            if parallel.anywhere(self.comm, ~good):
+                where = node_coordinates(self.state.function_space())
+                value, c, point = parallel.at_minimum(self.comm, values[~good], known.c[~good], where[~good])
+                raise MaterialError(
+                    f"The {name} is {value:.4g} at {place(point)}, where c = {c:.4g}; it must be "
+                    f"{'positive' if np.isfinite(value) else 'finite'}. Weaken its dependence on c or, "
+                    "if c has left its physical range, bound it."
+                )
+
+    def update(self, elastic: bool = False) -> bool:
+        """Run the return map at the current displacement, from the accepted state. False if it fails."""
+        self._update_strain()
+        converged = True
+        if elastic:
+            self.iterate.dat.data[:] = 0
+        elif self.plastic:
+            for count in range(_LOCAL_ITERATIONS):
+                self._first.assign(float(count == 0))
+                self._iterate_once()
+                converged = not parallel.anywhere(self.comm, self.local.pending)
+                if converged or parallel.anywhere(self.comm, ~np.isfinite(self.local.x)):
+                    break
+        self._update_response()
+        return converged
+
+    @property
+    def known(self) -> Properties:
+        return Properties(*self.properties.dat.data_ro.T)
+
+    @property
+    def local(self) -> Iterate:
+        return Iterate(*self.iterate.dat.data_ro.T)
+
+    def values(self, name: str) -> np.ndarray:
+        """One field of the response, as (point, component)."""
+        slots = self._slots[name]
+        return self.response.dat.data_ro[:, slots.start : slots.stop]
+
+    def accept(self) -> None:
+        self.state.dat.data[:] = np.hstack([self.values("plastic_strain"), self.values("kappa")])
+
+    def restore(self, stress: np.ndarray, strain: np.ndarray) -> None:
+        """Show the accepted state again, with the modes of its stress and strain."""
+        self.strain.dat.data[:] = strain
+        self.response.dat.data[:, : self._slots["kappa"].stop] = np.hstack([stress, self.state.dat.data_ro])

@@ -1,0 +1,1 @@
+"""Domains with named parts, and the readers that make them."""

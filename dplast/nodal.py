@@ -1,0 +1,140 @@
+"""Loads and prescribed values as nodal arrays. Each array holds this rank's own nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr, Zero
+
+from dplast import parallel
+from dplast.errors import InputError, place
+from dplast.kernels import pointwise, vector_assembler
+from dplast.loads import Load, value_at
+from dplast.mesh.cells import node_coordinates
+from dplast.symbolic import is_sequence, lift
+
+
+class _Evaluated:
+    """A load turned into an array. A number scales one stored array; an expression runs its kernel."""
+
+    def __init__(self, name: str, load: Load, space: Any) -> None:
+        self.name, self.load, self.space = name, load, space
+        self.comm = space.mesh().comm
+        self._expression: Expr | None = None
+
+    def _unit(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def _compile(self, expression: Expr) -> Callable[[], np.ndarray]:
+        raise NotImplementedError
+
+    @cached_property
+    def unit(self) -> np.ndarray:
+        return self._unit()
+
+    def at(self, time: float) -> np.ndarray:
+        with parallel.together(self.comm):
+            value = value_at(self.name, self.load, time)
+        if not isinstance(value, Expr):
+            return value * self.unit
+        if value is not self._expression:
+            self._expression, self._kernel = value, self._compile(lift(value))
+        values = self._kernel()
+        if parallel.anywhere(self.comm, ~np.isfinite(values)):
+            raise InputError(f"{self.name} is NaN or infinite somewhere at t = {time:g}. Check its expression.")
+        return values
+
+
+class NodalLoad(_Evaluated):
+    """The integral of a load against the test functions; ``form`` makes the linear form of a value."""
+
+    def __init__(self, name: str, load: Load, space: Any, form: Callable[[Expr], Any]) -> None:
+        super().__init__(name, load, space)
+        self._form = form
+
+    def _unit(self) -> np.ndarray:
+        return self._compile(lift(1.0))()
+
+    def _compile(self, expression: Expr) -> Callable[[], np.ndarray]:
+        if isinstance(expression, Zero):
+            expression = lift(0.0)
+        return vector_assembler(self._form(expression))
+
+
+class NodalValue(_Evaluated):
+    """A load's value at the chosen ``nodes`` (by default all) of a scalar space."""
+
+    def __init__(self, name: str, load: Load, space: Any, nodes: np.ndarray | None = None) -> None:
+        super().__init__(name, load, space)
+        self.nodes = np.arange(space.node_set.size) if nodes is None else nodes
+
+    def _unit(self) -> np.ndarray:
+        return np.ones(len(self.nodes))
+
+    def _compile(self, expression: Expr) -> Callable[[], np.ndarray]:
+        target = fd.Function(self.space)
+        kernel = pointwise(expression, target)
+        return lambda: kernel().dat.data_ro[self.nodes]
+
+
+@dataclass
+class Constraint:
+    """One prescribed component on one named part."""
+
+    part: str
+    value: NodalValue
+    entries: np.ndarray  # positions in the flat array of unknowns
+    component: int = 0
+
+
+class Constraints:
+    """All prescribed values of one field."""
+
+    def __init__(self, constraints: Sequence[Constraint], size: int) -> None:
+        self.each = list(constraints)
+        self._sharing = np.zeros(size)
+        for entries in self._by_part().values():
+            self._sharing[entries] += 1
+        self.fixed = np.flatnonzero(self._sharing)
+
+    def _by_part(self) -> dict[tuple[str, int], np.ndarray]:
+        return {(constraint.part, constraint.component): constraint.entries for constraint in self.each}
+
+    def at(
+        self,
+        time: float,
+        on_conflict: Callable[[Constraint, Constraint, str], None],
+        factor: Callable[[Constraint], Any] = lambda constraint: 1.0,
+    ) -> np.ndarray:
+        """The values at ``fixed``. Where two differ, ``on_conflict`` is told and the later one holds."""
+        values = np.zeros(len(self._sharing))
+        setter = np.full(len(self._sharing), -1)
+        each = [constraint.value.at(time) * factor(constraint) for constraint in self.each]
+        for index, (constraint, own) in enumerate(zip(self.each, each, strict=True)):
+            comm, entries = constraint.value.comm, constraint.entries
+            if index == 0:
+                scale = parallel.magnitude(comm, np.concatenate(each))
+            clash = (setter[entries] >= 0) & (np.abs(values[entries] - own) > 1e-9 * scale)
+            if parallel.anywhere(comm, clash):
+                points = node_coordinates(constraint.value.space)[constraint.value.nodes]
+                _, other, point = parallel.at_minimum(comm, -1.0 * clash, setter[entries], points)
+                on_conflict(self.each[other], constraint, f"at {place(point)} at t = {time:g}")
+            values[entries], setter[entries] = own, index
+        return values[self.fixed]
+
+    def totals(self, comm: parallel.Comm, residual: np.ndarray) -> dict[tuple[str, int], float]:
+        """The residual summed by part and component. Parts that share a node share its value equally."""
+        return {
+            key: parallel.total(comm, residual[entries] / self._sharing[entries])
+            for key, entries in self._by_part().items()
+        }
+
+
+def part_name(where: Any) -> str:
+    """A boundary, or a list of them, as it appears in column names."""
+    return "+".join(map(str, where)) if is_sequence(where) else str(where)

@@ -1,0 +1,1 @@
+"""Histories, probes, snapshots, files and plots."""

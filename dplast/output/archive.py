@@ -1,0 +1,58 @@
+"""Versioned files of arrays, written atomically.
+
+An archive is a NumPy ``.npz`` file, which is a zip file and so has a checksum on every member.
+Its member ``meta`` is JSON with the ``kind`` and the ``version`` of the format.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dplast.errors import InputError
+
+VERSION = 1
+
+
+def write_atomically(path: Path, data: bytes | memoryview) -> None:
+    """Whenever the process dies, ``path`` holds either its old contents or all of the new."""
+    partial = path.with_name(path.name + ".partial")
+    with partial.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def check_version(path: Path, version: Any) -> None:
+    if version != VERSION:
+        raise InputError(f"'{path}' has format version {version}, and this dplast reads {VERSION}. Upgrade dplast.")
+
+
+def save(path: Path, kind: str, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    buffer = io.BytesIO()
+    text = json.dumps({"kind": kind, "version": VERSION, **meta})
+    np.savez(buffer, meta=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+    write_atomically(path, buffer.getbuffer())
+
+
+def load(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        with path.open("rb") as file, np.load(file) as members:
+            arrays = dict(members)
+        meta = json.loads(arrays.pop("meta").tobytes())
+        if meta["kind"] != kind:
+            raise ValueError(f"it holds a {meta['kind']}")
+    except Exception as error:  # zipfile and NumPy raise many kinds on garbled bytes
+        raise InputError(
+            f"The {kind} '{path}' is damaged ({type(error).__name__}: {error}). "
+            "Restore it from a copy, or start the run again."
+        ) from error
+    check_version(path, meta["version"])
+    return meta, arrays

@@ -1,0 +1,76 @@
+"""The fields at one time as plain arrays, for plotting."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from dplast import parallel
+from dplast.coupling import Coupled
+from dplast.errors import InputError
+from dplast.mesh import cells
+from dplast.mesh.raw import outer_faces
+from dplast.output.values import at_cell_points, named_values
+
+# Firedrake numbers the corners of quadrilaterals and hexahedra like binary digits; these go round them.
+_ROUND = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7, 3]}
+_NODAL = ("ux", "uy", "uz", "c", "c_trapped")
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The whole mesh on every rank. ``nodal`` has a value for each point, ``cellwise`` a mean for each cell."""
+
+    time: float
+    points: np.ndarray
+    cells: np.ndarray
+    nodal: dict[str, np.ndarray]
+    cellwise: dict[str, np.ndarray]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        values = self.nodal | self.cellwise
+        if name not in values:
+            raise InputError(f"Unknown field {name!r}. The fields are: {', '.join(values)}.")
+        return values[name]
+
+
+def take_snapshot(coupled: Coupled, time: float) -> Snapshot:
+    domain = coupled.domain
+    comm, linear = domain.comm, domain._linear
+    corners = parallel.joined(comm, cells.global_nodes(linear)[cells.cell_nodes(linear)])
+
+    def sample(function: fd.Function) -> np.ndarray:
+        space = function.function_space()
+        if cells.is_quadrature(space):
+            return parallel.joined(comm, at_cell_points(function, space).mean(axis=1))
+        by_cell = parallel.joined(comm, at_cell_points(function, linear))
+        values = np.empty((linear.dim(), *by_cell.shape[2:]))
+        values[corners] = by_cell
+        return values
+
+    values = named_values(coupled, sample)
+    return Snapshot(
+        time,
+        sample(domain.mesh.coordinates).reshape(-1, domain.dimension),
+        corners[:, _ROUND.get(domain.mesh.ufl_cell().cellname, slice(None))],
+        {name: array for name, array in values.items() if name in _NODAL},
+        {name: array for name, array in values.items() if name not in _NODAL},
+    )
+
+
+def polygons(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
+    """What can be seen, the cells in 2D and the outer faces in 3D, and the cell of each."""
+    if snapshot.points.shape[1] == 2:
+        return snapshot.cells, np.arange(len(snapshot.cells))
+    return outer_faces("tetra" if snapshot.cells.shape[1] == 4 else "hexahedron", snapshot.cells)
+
+
+def outline(snapshot: Snapshot, mirror: str) -> np.ndarray:
+    """The edges of a 2D body, less those on the lines that it is mirrored in."""
+    edges, _ = outer_faces("triangle" if snapshot.cells.shape[1] == 3 else "quad", snapshot.cells)
+    for axis in mirror:
+        x = np.abs(snapshot.points[:, "xy".index(axis)])
+        edges = edges[(x[edges] > 1e-9 * x.max()).any(axis=1)]
+    return edges

@@ -1,0 +1,106 @@
+"""Reductions over ranks, and errors that every rank raises together."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from dplast.errors import DplastError, DplastWarning
+
+T = TypeVar("T")
+Comm = MPI.Comm
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """If the block raises on any rank, raise on all. The block itself must not communicate."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, DplastError):
+            comm.allgather(type(error)(str(error)))
+        else:
+            comm.allgather(DplastError(f"Rank {comm.rank} failed with {type(error).__name__}: {error}"))
+        raise
+    for shared in comm.allgather(None):
+        if shared is not None:
+            raise shared
+
+
+def on_root(comm: Comm, task: Callable[[], T]) -> T:
+    """Run ``task`` on rank 0 and give every rank its result, or its error."""
+    with together(comm), writing():
+        result = task() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+@contextmanager
+def writing() -> Iterator[None]:
+    """Turn a refusal of the file system into a plain message."""
+    try:
+        yield
+    except OSError as error:
+        name = f"'{Path(error.filename)}'" if error.filename else "the output"
+        raise DplastError(
+            f"Cannot use {name}: {error.strerror or error}. Check the path, its permissions and the free space."
+        ) from error
+
+
+def warn(comm: Comm, message: str) -> None:
+    if comm.rank == 0:
+        warnings.warn(message, DplastWarning, stacklevel=3)
+
+
+def total(comm: Comm, values: Any) -> float:
+    return float(comm.allreduce(float(np.sum(values))))
+
+
+def largest(comm: Comm, values: Any) -> float:
+    """The maximum over all ranks: -inf of nothing, and +inf if there is a NaN."""
+    local = float(np.max(values, initial=-np.inf))
+    return float(comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX))
+
+
+def smallest(comm: Comm, values: Any) -> float:
+    return -largest(comm, np.negative(values))
+
+
+def magnitude(comm: Comm, values: Any) -> float:
+    return max(largest(comm, np.abs(values)), 0.0)
+
+
+def anywhere(comm: Comm, flags: Any) -> bool:
+    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+
+
+def dot(comm: Comm, a: np.ndarray, b: np.ndarray) -> float:
+    return total(comm, np.vdot(a, b))
+
+
+def norm(comm: Comm, values: np.ndarray) -> float:
+    return float(np.sqrt(dot(comm, values, values)))
+
+
+def percentage(comm: Comm, flags: np.ndarray) -> float:
+    return 100 * total(comm, flags) / total(comm, flags.size)
+
+
+def joined(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """Every rank's rows in rank order, on every rank."""
+    return np.concatenate(comm.allgather(np.asarray(values)))
+
+
+def at_minimum(comm: Comm, values: np.ndarray, *others: np.ndarray) -> tuple[Any, ...]:
+    """The least of ``values`` (a NaN first), and the entries of ``others`` that go with it."""
+    found = []
+    if len(values):
+        index = np.argmin(values)
+        found.append((values[index], *(other[index] for other in others)))
+    rows = [row for part in comm.allgather(found) for row in part]
+    return rows[int(np.argmin([row[0] for row in rows]))]

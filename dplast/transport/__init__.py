@@ -1,0 +1,1 @@
+"""Diffusion of the species."""

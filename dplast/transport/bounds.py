@@ -1,0 +1,68 @@
+"""The range that the concentration must stay in."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dplast import parallel
+from dplast.errors import InputError, place
+from dplast.mesh.cells import node_coordinates
+from dplast.nodal import NodalValue
+from dplast.symbolic import check_parameter, is_sequence
+
+NOTHING = (np.inf, -np.inf)
+
+
+def principle(
+    comm: parallel.Comm, past: tuple[float, float], levels: np.ndarray, inflow: np.ndarray, redistributes: bool
+) -> tuple[float, float]:
+    """The maximum principle's range: ``past`` widened by the prescribed ``levels`` and by what adds or removes species.
+
+    ``redistributes`` is for drift and traps, which can do either.
+    """
+    low, high = min(past[0], parallel.smallest(comm, levels)), max(past[1], parallel.largest(comm, levels))
+    if redistributes or parallel.anywhere(comm, inflow > 0):
+        high = np.inf
+    if redistributes or parallel.anywhere(comm, inflow < 0):
+        low = 0.0 if low >= 0 else -np.inf  # a field with negative data is not a physical concentration
+    return low, high
+
+
+class GivenBounds:
+    """A user's ``(low, high)``: numbers, fields, or None for no bound."""
+
+    def __init__(self, bounds: Any, space: Any) -> None:
+        if not is_sequence(bounds) or len(bounds) != 2:
+            raise InputError(f"bounds must be 'auto', None or a pair (low, high), not {bounds!r}.")
+        self.space, self.comm = space, space.mesh().comm
+        self._sides: list[NodalValue | float] = []
+        for name, value, infinite in zip(("The lower bound", "The upper bound"), bounds, (-np.inf, np.inf), strict=True):
+            if value is None or (isinstance(value, Real) and value == infinite):
+                self._sides.append(infinite)
+            else:
+                check_parameter(name, value)
+                self._sides.append(NodalValue(name, value, space))
+        if all(isinstance(value, Real) for value in bounds):
+            self.at(0.0)
+
+    def at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        size = self.space.node_set.size
+        low, high = (side.at(time) if isinstance(side, NodalValue) else np.full(size, side) for side in self._sides)
+        if parallel.anywhere(self.comm, low > high):
+            _, point, a, b = parallel.at_minimum(self.comm, high - low, node_coordinates(self.space), low, high)
+            raise InputError(f"The lower bound, {a:g}, is above the upper, {b:g}, at {place(point)}. Give (low, high).")
+        return low, high
+
+    def check(self, what: str, time: float, nodes: Any, values: np.ndarray) -> None:
+        low, high = (side[nodes] for side in self.at(time))
+        room = np.minimum(values - low, high - values)
+        if parallel.anywhere(self.comm, room < -1e-12 * parallel.magnitude(self.comm, values)):
+            where = node_coordinates(self.space)[nodes]
+            _, point, value, a, b = parallel.at_minimum(self.comm, room, where, values, low, high)
+            raise InputError(
+                f"{what} is {value:g} at {place(point)} at t = {time:g}, outside the bounds [{a:g}, {b:g}]. "
+                "Correct it or widen the bounds."
+            )

@@ -1,0 +1,179 @@
+"""The nodal equations of one step, solved by PETSc's SNES with or without bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import PETSc
+
+from dplast import parallel, solvers
+from dplast.errors import StepFailure
+from dplast.kernels import matrix_assembler
+from dplast.transport.flux import FluxOperator
+from dplast.transport.storage import Traps
+from dplast.transport.supply import Data
+
+# With PETSc's default tolerance of 1e-8, nodes near a bound are taken to be on it, and the active set cycles.
+_BOUNDED = {"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}
+_REASON = PETSc.SNES.ConvergedReason
+
+
+class System:
+    """``M (s - s_old)/dt + A c + conductance c - exchanged - inflow = 0``, with ``s = c + c_T``.
+
+    PETSc sees ``c`` and the matrix divided by their typical sizes, so that units do not matter.
+    """
+
+    def __init__(
+        self,
+        flux: FluxOperator,
+        traps: Traps | None,
+        c: fd.Function,
+        fixed: np.ndarray,
+        *,
+        bounded: bool,
+        transient: bool,
+        lumped: bool,
+        solver: solvers.SolverChoice,
+        cost: solvers.Cost,
+    ) -> None:
+        self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, c, fixed, cost
+        self.setting, self.comm, self.bounded = flux.setting, flux.setting.comm, bounded
+        self._mass = None
+        if transient and not lumped:
+            form = self.setting.weighted(fd.TrialFunction(self.setting.space), self.setting.domain._dx(None, 4))
+            self._mass, assemble = matrix_assembler(form)
+            assemble()
+        self._linear = not flux.nonlinear and not (transient and traps)
+        self.matrix = flux.matrix.duplicate()
+        self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._x, self._residual = self.matrix.createVecs()
+        self._work, self._product, self._low, self._high = (self._x.duplicate() for _ in range(4))
+        self._fixed_rows = (fixed + self._x.owner_range[0]).astype(PETSc.IntType)
+
+        symmetric = flux.symmetric and not (self._mass and traps)
+        amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | solvers.boomeramg()
+        options = (_BOUNDED if bounded else {"snes_type": "newtonls"}) | {
+            "snes_linesearch_type": "none",
+            "snes_max_it": 200,
+            "snes_rtol": 1e-12 if transient else 1e-10,
+        }
+        options |= solvers.linear_options(solver, amg, self.comm, symmetric)
+        self._own_tolerance = not (isinstance(solver, Mapping) and "ksp_rtol" in options)
+        self.snes = PETSc.SNES().create(self.comm)
+        self.snes.setFunction(self._function, self._residual)
+        self.snes.setJacobian(self._jacobian, self.matrix)
+        self._options = solvers.configure(self.snes, options, "transport")
+        self.snes.setConvergenceTest(self._test)
+
+    def solve(self, data: Data, bounds: tuple[Any, Any], stored_before: np.ndarray, inverse_step: float) -> None:
+        """Solve from the current ``c``, and leave the solution there."""
+        self._data, self._stored_before, self._inverse_step = data, stored_before, inverse_step
+        guess = self.c.dat.data_ro.copy()
+        self._bounds = [np.broadcast_to(side if self.bounded else np.inf * sign, guess.shape).copy()
+                        for side, sign in zip(bounds, (-1, 1), strict=True)]  # fmt: skip
+        guess = np.clip(guess, *self._bounds)
+        guess[self.fixed] = np.clip(data.held, *(side[self.fixed] for side in self._bounds))
+        self._diagonal = self._diagonal_of(self.flux.matrix) + data.conductance
+        stiffness = self._diagonal + inverse_step * self.setting.volumes
+        self._matrix_scale = parallel.largest(self.comm, stiffness)
+        sizes = np.concatenate([guess, (data.inflow + data.exchanged) / stiffness])
+        # A power of two, so that a value on a bound is still on it after scaling.
+        self._scale = 2.0 ** np.ceil(np.log2(parallel.magnitude(self.comm, sizes) or 1.0))
+        if self.bounded:
+            for vector, side in zip((self._low, self._high), self._bounds, strict=True):
+                vector.array[:] = np.clip(side / self._scale, PETSc.NINFINITY, PETSc.INFINITY)
+            self.snes.setVariableBounds(self._low, self._high)
+
+        # Full steps find the active set soonest. Backtracking is the fallback if they cycle or diverge.
+        search = self.snes.getLineSearch()
+        preferred = search.getType()
+        for kind in (preferred, "bt"):
+            self._x.array[:] = guess / self._scale
+            search.setType(kind)
+            with self._options.inserted_options():
+                self.snes.solve(None, self._x)
+            search.setType(preferred)
+            if self.snes.getConvergedReason() > 0 and self._error <= 1:
+                return
+        raise StepFailure(
+            f"the solver for the concentration stopped with {solvers.stop_reason(self.snes)} "
+            f"after {self.snes.getIterationNumber()} iterations"
+        )
+
+    def _diagonal_of(self, matrix: PETSc.Mat) -> np.ndarray:
+        return np.abs(matrix.getDiagonal(self._work).array_r)
+
+    def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+        self._work.array[:] = values
+        matrix.mult(self._work, self._product)
+        return self._product.array_r.copy()
+
+    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        with self.cost.timing("assembly_seconds"), np.errstate(all="ignore"):
+            data, c = self._data, self._scale * x.array_r
+            self.c.dat.data[:] = self._stored = c
+            if self.flux.nonlinear:
+                self.flux.update()
+            if self.traps:
+                self.traps.update()
+                self._stored = c + self.traps.held.sum(axis=1)
+            self.imbalance = self._times(self.flux.matrix, c) + data.conductance * c - data.exchanged - data.inflow
+            if self._inverse_step:
+                rate = self._inverse_step * (self._stored - self._stored_before)
+                self.imbalance += self._times(self._mass, rate) if self._mass else self.setting.volumes * rate
+            free = self.imbalance.copy()
+            free[self.fixed] = 0
+            low, high = self._bounds
+            self.active = ((c <= low) & (free > 0)) | ((c >= high) & (free < 0))
+            self._unmet = np.where(self.active, 0, free)
+            residual.array[:] = free / (self._scale * self._matrix_scale)
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
+        with self.cost.timing("assembly_seconds"):
+            self.flux.tangent().copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            capacity = np.full_like(self._stored, self._inverse_step)
+            if self.traps:
+                capacity *= 1 + self.traps.capacity
+            if self._mass:
+                self._work.array[:] = capacity
+                storage = self._mass.copy()
+                storage.diagonalScale(R=self._work)
+                self.matrix.axpy(1, storage, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                storage.destroy()
+            self._work.array[:] = self._data.conductance + (0 if self._mass else capacity * self.setting.volumes)
+            self.matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
+            self.matrix.scale(1 / self._matrix_scale)
+            self.matrix.zeroRowsColumns(self._fixed_rows, 1.0)
+        if self._own_tolerance:
+            # A tight solve is wasted while the active set, or a nonlinear term, is still changing.
+            needed = min(0.05 / self._error if self._error else 1, 1e-3)
+            loosest = 1e-3 if self._set_changed else 1e-11 if self._linear else 1e-6
+            snes.ksp.setTolerances(rtol=max(needed, loosest))
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        """Each node's imbalance is weighed against its own row, so that a slow region counts as much as a fast one."""
+        comm, rtol = self.comm, snes.getTolerances()[0]
+        if iteration:
+            self.cost.iterations += 1
+            self.cost.linear_iterations += snes.ksp.getIterationNumber()
+        self._set_changed = parallel.anywhere(comm, self.active != self._last_active if iteration else self.active)
+        self._last_active = self.active
+        size = parallel.magnitude(comm, self.c.dat.data_ro)
+        storage = self._inverse_step * self.setting.volumes * parallel.magnitude(comm, self._stored)
+        allowed = rtol * (self._diagonal * size + storage)
+        with np.errstate(all="ignore"):
+            self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / allowed, 0)), 1e300)
+        if not np.isfinite(norms[2]):
+            return _REASON.DIVERGED_FUNCTION_DOMAIN
+        if self._error == 0:
+            return _REASON.CONVERGED_FNORM_ABS
+        # A smooth error hardly shows in the residual, so the last linear solve must have left little of its step.
+        direct = snes.ksp.getType() == "preonly"
+        left = 0 if direct else snes.ksp.getTolerances()[0] * norms[1] * self._scale / np.sqrt(self._x.size)
+        if iteration and self._error <= 1 and left <= 100 * rtol * size:
+            return _REASON.CONVERGED_FNORM_RELATIVE
+        return _REASON.ITERATING
