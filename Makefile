@@ -20,6 +20,8 @@ setup: .venv/ready
 
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+	mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest --color=no : \
+		-n 1 $(BIN)/python -m pytest -qq --color=no --disable-warnings
 
 lint: setup
 	$(BIN)/ruff check .

@@ -55,7 +55,7 @@ def _add_plate(parser: argparse.ArgumentParser) -> None:
     files = parser.add_argument_group("mesh and output")
     mesh = files.add_mutually_exclusive_group()
     mesh.add_argument("--mesh", type=Path, metavar="FILE", help="a mesh with boundaries left, bottom, right, top, hole")
-    mesh.add_argument("--mesh-size", type=float, metavar="H", help="cell size of the Netgen mesh in mm (0.6)")
+    mesh.add_argument("--mesh-size", type=float, metavar="H", help="largest cell of the Netgen mesh in mm (0.65)")
     files.add_argument("--max-cells", type=int, metavar="N", help="refuse a larger mesh (5,000,000)")
     files.add_argument("--out", type=Path, metavar="DIR", help="output folder (results/plate, which is replaced)")
     again = files.add_mutually_exclusive_group()

@@ -64,7 +64,9 @@ class Coupled:
         if transport is not None:
             degree = mechanics._element.quadrature_degree if mechanics else quadrature_degree(self.domain.mesh, 1)
             deformation = mechanics._field if mechanics and isinstance(coupling, TwoWay) else None
-            self.model = transport._model = Model(transport, Setting(self.domain, self.axisymmetric, degree, deformation))
+            self.model = transport._model = Model(
+                transport, Setting(self.domain, self.axisymmetric, degree, deformation)
+            )
             if deformation is None and (transport.drift or (mechanics and self.model.setting.fields_used)):
                 parallel.warn(
                     self.domain.comm,

@@ -55,7 +55,9 @@ def field(
     values = snapshot[name] if isinstance(name, str) else np.asarray(name, dtype=float)
     nodal = name in snapshot.nodal if isinstance(name, str) else len(values) != len(snapshot.cells)
     if values.shape != (len(snapshot.points if nodal else snapshot.cells),):
-        raise InputError(f"Give {len(snapshot.points)} values, one for each point, or {len(snapshot.cells)} for the cells.")
+        raise InputError(
+            f"Give {len(snapshot.points)} values, one for each point, or {len(snapshot.cells)} for the cells."
+        )
     copies = _copies(snapshot, deform, mirror)
     faces, owners = polygons(snapshot)
     low, high = limits or (values.min(), values.max())

@@ -19,7 +19,6 @@ from dplast.conditions import AXES
 from dplast.coupling import Coupled, Coupling, TwoWay
 from dplast.errors import DplastError, InputError, check_count, check_number
 from dplast.mechanics.problem import Mechanics
-from dplast.mesh.cells import quadrature_degree, quadrature_space
 from dplast.mesh.sampling import Sampler
 from dplast.output.history import History
 from dplast.output.recorder import Recorder
@@ -85,7 +84,11 @@ class Simulation:
         return row | self._costs()
 
     def _costs(self) -> dict[str, float]:
-        row: dict[str, float] = {"passes": self._coupled.passes, "substeps": self._stepper.substeps, "cuts": self._stepper.cuts}
+        row: dict[str, float] = {
+            "passes": self._coupled.passes,
+            "substeps": self._stepper.substeps,
+            "cuts": self._stepper.cuts,
+        }
         for problem, name, outer, inner in (
             (self.mechanics, "mechanics", "newton_iterations", "linear_iterations"),
             (self.transport, "transport", "transport_iterations", "transport_linear_iterations"),
@@ -99,7 +102,9 @@ class Simulation:
 
     def _check_reachable(self, time: float) -> None:
         if time < self.start:
-            raise InputError(f"The simulation starts at t = {self.start:g}, after t = {time:g}. Set Simulation(start=).")
+            raise InputError(
+                f"The simulation starts at t = {self.start:g}, after t = {time:g}. Set Simulation(start=)."
+            )
         if self.time is not None:
             self._check_current()
             if time < self.time:
@@ -151,7 +156,9 @@ class Simulation:
 
         history, recorder = History(), None
         if output is not None:
-            points = [[name, *point] for name, point in zip(probes, sampler.points.tolist(), strict=True)] if sampler else []
+            points = (
+                [[name, *point] for name, point in zip(probes, sampler.points.tolist(), strict=True)] if sampler else []
+            )
             request = {"start time": self.start, "probes": points, "extra columns": list(columns)}
             recorder = Recorder(Path(output), self._stepper, times, request)
             if resume and (restored := recorder.resume()):
@@ -245,9 +252,7 @@ class Simulation:
     def quadrature_values(self) -> dict[str, np.ndarray]:
         """Every quantity at every quadrature point, now, with the coordinates and each point's ``volume``."""
         self._check_current()
-        mesh = self.domain.mesh
-        degree = quadrature_degree(mesh, self.mechanics.degree if self.mechanics else 1)
-        return quadrature_values(self._coupled, quadrature_space(mesh, degree))
+        return quadrature_values(self._coupled)
 
     def snapshot(self) -> Snapshot:
         """The fields now, as arrays that ``dplast.plot`` draws."""

@@ -46,7 +46,7 @@ def linear_options(solver: SolverChoice, amg: dict[str, Any], comm: Comm, symmet
         if own.get("pc_type", "hypre") != "hypre":
             amg = {key: value for key, value in amg.items() if not key.startswith("pc_")}
         return amg | own
-    cholmod = symmetric and comm.size == 1 and PETSc.Sys.hasExternalPackage("suitesparse")
+    cholmod = symmetric and comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
     return {
         "ksp_type": "preonly",
         "pc_type": "cholesky" if symmetric else "lu",
@@ -63,6 +63,12 @@ def configure(snes: PETSc.SNES, options: dict[str, Any], prefix: str) -> petscto
         detail = [line.split("] ", 1)[-1] for line in str(error).splitlines() if " at " not in line]
         raise InputError(f"PETSc refused the solver options: {' '.join(detail[1:] or detail)}") from error
     return manager
+
+
+def forget_failure(snes: PETSc.SNES) -> None:
+    """A factorisation that has failed once keeps failing, or aborts, unless it is thrown away."""
+    snes.ksp.pc.reset()
+    snes.ksp.pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
 
 
 def stop_reason(snes: PETSc.SNES) -> str:

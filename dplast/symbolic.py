@@ -71,8 +71,13 @@ def _is_square(power: Power) -> bool:
 
 def call(name: str, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     """Call a user's law with symbolic arguments."""
+
+    def guarded(value: Expr) -> Expr:
+        # `c *= 2` in a law would overwrite a bare Function's values.
+        return ufl.variable(value) if isinstance(value, fd.Function | fd.Constant) else value
+
     try:
-        return function(*arguments, **keywords)
+        return function(*map(guarded, arguments), **{key: guarded(value) for key, value in keywords.items()})
     except DplastError:
         raise
     except Exception as error:

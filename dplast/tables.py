@@ -81,8 +81,8 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
 
 def folded(name: str) -> str:
-    """A name without the differences of case, spacing and Unicode form that users cannot see or control."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    """A name without what exporters change: case, spacing (or underscores for it) and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
 def read_table(

@@ -1,11 +1,12 @@
 import os
-import sys
+from pathlib import Path
 
 import pytest
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+# Several tests start mpiexec while other tests hold the cores.
 os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
 os.environ.setdefault("OMPI_MCA_hwloc_base_binding_policy", "none")
 os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
@@ -16,3 +17,11 @@ def reference():
     from dplast.plate.benchmark import reference_mesh
 
     return reference_mesh()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """A temporary folder that all ranks share."""
+    from mpi4py import MPI
+
+    return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))

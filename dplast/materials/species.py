@@ -76,8 +76,8 @@ def trapped(trap: Trap, c: Expr, density: Expr, before: Expr, inverse_step: Expr
     """
     positive = ufl.conditional(c < 0, 0, c)
     if isinstance(trap, OrianiTrap):
-        affinity = parameter("equilibrium_constant", trap.equilibrium_constant, c)
-        affinity /= parameter("lattice_sites", trap.lattice_sites, c)
+        constant = parameter("equilibrium_constant", trap.equilibrium_constant, c)
+        affinity = constant / parameter("lattice_sites", trap.lattice_sites, c)
         return density * affinity * c / (1 + affinity * positive)
     k, p = parameter("trapping_rate", trap.trapping_rate, c), parameter("release_rate", trap.release_rate, c)
     rates = inverse_step + k * positive + p

@@ -44,8 +44,8 @@ class Element:
         project = dilatation == "projected" or (dilatation == "auto" and not self.simplex)
         self.pressure_space = None
         if project and not self.plane_stress and not (self.simplex and degree == 1):
-            linear = degree == 2 and not self.simplex
-            self.pressure_space = fd.FunctionSpace(self.mesh, *(("DPC", 1) if linear else ("DG", 0)))
+            linear = ("DPC" if domain.dimension == 2 else "DQ", 1)  # Firedrake has no DPC on hexahedra
+            self.pressure_space = fd.FunctionSpace(self.mesh, *(("DG", 0) if degree == 1 or self.simplex else linear))
 
     @property
     def locks(self) -> bool:

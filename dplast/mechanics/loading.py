@@ -112,7 +112,9 @@ class Loading:
             if free.size:
                 share = dict(zip(motions, (free**2).sum(axis=1), strict=True))
                 ways = [way for way, part in share.items() if part > (1e-6 if "rotate" in way else 1 - 1e-6)]
-                what = "The body" if count == 1 else f"The mesh is in {count} pieces, and the one around {place(centre)}"
+                what = (
+                    "The body" if count == 1 else f"The mesh is in {count} pieces, and the one around {place(centre)}"
+                )
                 raise InputError(
                     f"{what} is free to move rigidly: it can {', '.join(ways)}. Add a Displacement that holds it."
                 )

@@ -59,6 +59,7 @@ class Newton:
         self._fresh_rate: float | None = None  # Krylov iterations per digit just after the last set-up
         self._stale = True
         self._stiffness_scale = 0.0
+        self.flowed_freely = False
 
     def _rigid_motions(self, loading: Loading) -> PETSc.NullSpace:
         vectors: list[PETSc.Vec] = []
@@ -88,6 +89,7 @@ class Newton:
             self.snes.solve(None, self._x)
         if self.snes.getConvergedReason() <= 0:
             self._stale = True
+            solvers.forget_failure(self.snes)
             raise StepFailure(
                 f"Newton's method for the deformation stopped with {solvers.stop_reason(self.snes)} "
                 f"after {self.snes.getIterationNumber()} iterations"
@@ -107,6 +109,9 @@ class Newton:
         if self.snes.ksp.getConvergedReason() > 0:
             step.array[self.fixed] = 0
             self._x.axpy(-1, step)
+        else:
+            self._stale = True
+            solvers.forget_failure(self.snes)
         step.destroy()
         self._guess_norm = self._x.norm()
 

@@ -157,7 +157,9 @@ class _Deck:
             return  # a set of reference points
         members = self._set(kind, card)
         if kind == "nset" and "elset" in card.options:
-            members += [node for label in self._lookup("elset", card.options["elset"]) for node in self.elements[label][1]]
+            members += [
+                node for label in self._lookup("elset", card.options["elset"]) for node in self.elements[label][1]
+            ]
         for row in card.rows:
             if "generate" in card.options:
                 first, last, stride = [*map(int, row), 1][:3]
@@ -188,7 +190,9 @@ class _Deck:
             points = points + np.array([*self.placement[0], 0, 0][:3])
         for *ends, degrees in self.placement[1:]:
             start, axis = np.array(ends[:3]), np.subtract(ends[3:], ends[:3])
-            points = start + Rotation.from_rotvec(np.radians(degrees) * axis / np.linalg.norm(axis)).apply(points - start)
+            points = start + Rotation.from_rotvec(np.radians(degrees) * axis / np.linalg.norm(axis)).apply(
+                points - start
+            )
         return points
 
 

@@ -2,35 +2,54 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from scipy.spatial import KDTree
 
 from dplast.kernels import pointwise
 
 
+def reference_nodes(space: Any) -> np.ndarray:
+    """Where the nodes of a Lagrange or Quadrature space lie in the reference cell."""
+    element = space.finat_element
+    return np.array(getattr(element, "base_element", element).dual_basis[1].points)
+
+
+def _polynomials(space: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The exponents of the space's monomials, and each basis function's coefficients of them.
+
+    FIAT could tabulate the basis on every cell but the hexahedron.
+    """
+    nodes, degree = reference_nodes(space), space.ufl_element().degree()
+    powers = np.array(list(product(range(degree + 1), repeat=nodes.shape[1])))
+    if space.mesh().ufl_cell().is_simplex:
+        powers = powers[powers.sum(axis=1) <= degree]
+    return powers, np.linalg.inv(np.prod(nodes[:, None] ** powers, axis=2))
+
+
 def tabulate(space: Any, points: np.ndarray) -> np.ndarray:
-    """Basis functions at reference points, as (point, function)."""
-    table = space.finat_element.fiat_equivalent.tabulate(0, points)
-    return table[(0,) * points.shape[1]].T
+    """Basis functions at reference points, as (point, function). At a node they are exactly 0 or 1."""
+    powers, coefficients = _polynomials(space)
+    table = np.prod(points[:, None] ** powers, axis=2) @ coefficients
+    return np.where(np.abs(table - table.round()) < 1e-13, table.round(), table)
 
 
 def tabulate_gradient(space: Any, points: np.ndarray) -> np.ndarray:
     """Reference gradients at reference points, as (point, function, direction)."""
-    table = space.finat_element.fiat_equivalent.tabulate(1, points)
-    return np.stack([table[tuple(direction)].T for direction in np.eye(points.shape[1], dtype=int)], axis=-1)
-
-
-def reference_nodes(space: Any) -> np.ndarray:
-    """Where the nodes of a Lagrange or Quadrature space lie in the reference cell."""
-    if is_quadrature(space):
-        return np.array(space.finat_element.dual_basis[1].points)
-    return np.array([next(iter(node.get_point_dict())) for node in space.finat_element.fiat_equivalent.dual_basis()])
+    powers, coefficients = _polynomials(space)
+    slopes = [
+        powers @ unit * np.prod(points[:, None] ** np.maximum(powers - unit, 0), axis=2) @ coefficients
+        for unit in np.eye(points.shape[1], dtype=int)
+    ]
+    return np.stack(slopes, axis=-1)
 
 
 def is_quadrature(space: Any) -> bool:
-    return bool(space.ufl_element().family() == "Quadrature")
+    element = space.ufl_element()
+    return bool(element.family() == "Quadrature" or (element.family() == "DQ" and element.variant() == "spectral"))
 
 
 def cell_nodes(space: Any) -> np.ndarray:
@@ -55,6 +74,14 @@ def node_coordinates(space: Any) -> np.ndarray:
     return points[: space.node_set.size]
 
 
+def nearest(among: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the distance to the nearest of ``among``, and its index."""
+    # Loading a kernel makes the processor flush subnormal numbers to zero, and SciPy's tree then
+    # recurses without end on many coordinates that are exactly 0. So keep them all positive.
+    origin = among.min(axis=0) - (np.abs(among).max() or 1)
+    return KDTree(among - origin).query(points - origin)
+
+
 def global_nodes(space: Any) -> np.ndarray:
     """The global number of each node, halo included."""
     return space.dof_dset.lgmap.block_indices
@@ -62,6 +89,9 @@ def global_nodes(space: Any) -> np.ndarray:
 
 def quadrature_space(mesh: Any, degree: int, shape: tuple[int, ...] = ()) -> Any:
     element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
+    if mesh.ufl_cell().cellname == "hexahedron":
+        # Firedrake has no Quadrature space on hexahedra. This space has its nodes at the same Gauss points.
+        element = fd.FiniteElement("DQ", mesh.ufl_cell(), degree // 2, variant="spectral")
     if len(shape) == 1:
         element = fd.VectorElement(element, dim=shape[0])
     elif shape:

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
-from scipy.spatial import KDTree
 from ufl.classes import Expr
 
 from dplast import parallel
@@ -67,6 +66,25 @@ class Domain:
 
     def __repr__(self) -> str:
         return f"Domain({self.dimension}D, boundaries={list(self.boundaries)}, regions={list(self.regions)})"
+
+    def describe(self) -> str:
+        """A line for each boundary and region: its number, its names and where it is."""
+        lines = [f"{self.cell_count:,} {self.mesh.ufl_cell().cellname} cells"]
+        nodes, corners = cells.node_coordinates(self._linear), cells.cell_coordinates(self.mesh)
+        for kind, names in (("boundary", self.boundaries), ("region", self.regions)):
+            for number in self._numbers(kind):
+                if kind == "boundary":
+                    x = nodes[self._nodes(self._linear, number)].T
+                else:
+                    x = corners[self._cells(number)].reshape(-1, self.dimension).T
+                low, high = (
+                    [extreme(self.comm, axis) for axis in x] for extreme in (parallel.smallest, parallel.largest)
+                )
+                called = "".join(f" {name!r}" for name, markers in names.items() if number in np.atleast_1d(markers))
+                lines.append(f"{kind} {number}{called}: from {place(low)} to {place(high)}")
+        return "\n".join(
+            [*lines, *(f"points {name!r}: {len(x)} from {place(x[0])}" for name, x in self.points.items())]
+        )
 
     @cached_property
     def cell_count(self) -> int:
@@ -147,6 +165,11 @@ class Domain:
             return np.empty(0, dtype=int)
         return np.concatenate([self._marked("boundary", marker) for marker in self._markers("boundary", where)])
 
+    def _cells(self, where: Any) -> np.ndarray:
+        """This rank's own cells in a region."""
+        inside = np.concatenate([self.mesh.cell_subset(marker).indices for marker in self._markers("region", where)])
+        return inside[inside < self.mesh.cell_set.size]
+
     def _overlap(self, first: Any, second: Any) -> bool:
         """Whether two boundaries have a facet in common."""
         return parallel.anywhere(self.comm, np.isin(self._facets(first), self._facets(second)))
@@ -162,7 +185,7 @@ class Domain:
         if not self._is_only_points(where):
             nodes = np.asarray(space.boundary_nodes(self._markers("boundary", where)), dtype=int)
         if isinstance(where, str) and (name := _spelling(where, self.points)):
-            distance, nearest = KDTree(self.points[name]).query(cells.node_coordinates(space))
+            distance, nearest = cells.nearest(self.points[name], cells.node_coordinates(space))
             hits = np.flatnonzero(distance < 1e-8 * self._extent)
             missed = set(range(len(self.points[name]))) - set(parallel.joined(self.comm, nearest[hits]).tolist())
             if missed:
@@ -215,11 +238,9 @@ class ByRegion:
         if not isinstance(materials, Mapping):
             return
         space = fd.FunctionSpace(domain.mesh, "DG", 0)
-        own = domain.mesh.cell_set.size
-        index, names = np.full(own, -1), list(materials)
+        index, names = np.full(domain.mesh.cell_set.size, -1), list(materials)
         for number, where in enumerate(names):
-            inside = np.concatenate([domain.mesh.cell_subset(m).indices for m in domain._markers("region", where)])
-            inside = inside[inside < own]
+            inside = domain._cells(where)
             if (other := parallel.largest(domain.comm, index[inside].astype(float))) >= 0:
                 raise InputError(f"The regions {names[int(other)]!r} and {where!r} overlap. Give each cell one.")
             index[inside] = number

@@ -27,7 +27,9 @@ def read_gmsh(data: bytes) -> RawMesh:
     data, version, binary, size = _normalised(data)
     for section in (b"Nodes", b"Elements"):
         if b"$End" + section not in data:
-            raise InputError(f"it is truncated: its ${section.decode()} section is missing or has no end. Save it again.")
+            raise InputError(
+                f"it is truncated: its ${section.decode()} section is missing or has no end. Save it again."
+            )
     if b"$PartitionedEntities" in data:
         raise InputError("it is partitioned. Save it whole: dplast partitions it for the ranks at hand.")
     data, listed = _take(data, b"PhysicalNames")

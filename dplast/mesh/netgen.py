@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-import contextlib
+import gzip
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +13,7 @@ import numpy as np
 
 from dplast.errors import InputError, check_choice, check_number
 from dplast.mesh.raw import SHAPES, Part, RawMesh, check_cell_count
+from dplast.tables import decode
 
 _SHAPES = {
     1: {2: "line", 3: "line"},
@@ -60,7 +64,7 @@ def from_netgen(mesh: Any) -> RawMesh:
         nodes, markers = table["nodes"] - 1, table["index"]
         if dimension == 2 and mesh.dim == 3:
             markers = np.array([0, *(face.bc for face in mesh.FaceDescriptors())])[markers]
-        counts = table["np"] if dimension > 1 else np.full(len(table), 2)
+        counts = (nodes >= 0).sum(axis=1)
         names = mesh.GetRegionNames(dim=dimension)
         for count in np.unique(counts).tolist():
             shape = _SHAPES[dimension].get(count)
@@ -82,25 +86,37 @@ def _second_order(mesh: Any) -> Any:
     return copy
 
 
-def read_netgen(path: Path) -> RawMesh:
+@contextmanager
+def _as_file(data: bytes, suffix: str) -> Iterator[str]:
+    """Netgen goes by a file's suffix, and knows it in lower case only."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"part{suffix}")
+        path.write_bytes(data)
+        yield str(path)
+
+
+def read_netgen(data: bytes) -> RawMesh:
     occ()
     from netgen.meshing import Mesh
 
-    if path.suffix.lower() == ".vol" and b"endmesh" not in path.read_bytes():
-        raise InputError("it is truncated: it does not reach 'endmesh'. Save it again.")
     mesh = Mesh()
     try:
-        mesh.Load(str(path))
+        text = decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
+        if "endmesh" not in text:
+            raise ValueError("it does not reach 'endmesh'")
+        with _as_file(text.encode(), ".vol") as file:
+            mesh.Load(file)
     except Exception as error:
         raise InputError(f"it is truncated or damaged ({error}). Save it again.") from error
     return from_netgen(mesh)
 
 
-def read_step(path: Path, size: float | None, order: int, max_cells: int) -> RawMesh:
-    if b"END-ISO-10303-21" not in path.read_bytes():
+def read_step(data: bytes, size: float | None, order: int, max_cells: int) -> RawMesh:
+    if b"END-ISO-10303-21" not in data:
         raise InputError("it is truncated or is not a STEP file: it has no END-ISO-10303-21. Export it again.")
     try:
-        shape = occ().OCCGeometry(str(path)).shape
+        with _as_file(decode(data).encode(), ".step") as file:
+            shape = occ().OCCGeometry(file).shape
     except InputError:
         raise
     except Exception as error:
@@ -123,10 +139,6 @@ def mesh_shape(shape: Any, size: float | None, order: int, max_cells: int) -> Ra
     with np.errstate(all="ignore"):
         estimate = sum(piece.mass for piece in pieces) / (_UNIT_CELL[dimension] * np.float64(size) ** dimension)
     check_cell_count(estimate, max_cells)
-    with contextlib.suppress(ImportError):
-        from netgen.meshing import SetMessageImportance
-
-        SetMessageImportance(0)
     mesh = occ().OCCGeometry(shape, dim=dimension).GenerateMesh(maxh=size)
     if order == 2:
         mesh.SecondOrder()

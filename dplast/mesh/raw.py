@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
-from scipy.spatial import KDTree
 
 from dplast import parallel
 from dplast.errors import InputError, place
-from dplast.mesh.cells import node_coordinates
+from dplast.mesh.cells import nearest, node_coordinates
 
 MAX_CELLS = 5_000_000
 
@@ -205,6 +204,6 @@ def _curved(mesh: Any, shape: Shape, nodes: np.ndarray) -> Any:
 
     coordinates = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2))
     flat = node_coordinates(coordinates.function_space())
-    _, nearest = KDTree(np.concatenate(places, axis=1).reshape(-1, shape.dimension)).query(flat)
-    coordinates.dat.data[:] = flat + np.concatenate(shifts, axis=1).reshape(-1, shape.dimension)[nearest]
+    _, match = nearest(np.concatenate(places, axis=1).reshape(-1, shape.dimension), flat)
+    coordinates.dat.data[:] = flat + np.concatenate(shifts, axis=1).reshape(-1, shape.dimension)[match]
     return fd.Mesh(coordinates)

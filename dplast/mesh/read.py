@@ -41,7 +41,7 @@ def read_mesh(
 def _parse(path: Path, data: bytes, size: float | None, order: int | None, max_cells: int) -> RawMesh:
     name = path.name.lower()
     if name.endswith((".step", ".stp")):
-        return read_step(path, size, 1 if order is None else order, max_cells)
+        return read_step(data, size, 1 if order is None else order, max_cells)
     if size is not None or order is not None:
         raise InputError("size and order apply to STEP geometry, and this is a finished mesh. Leave them out.")
     if name.endswith(".msh"):
@@ -49,7 +49,7 @@ def _parse(path: Path, data: bytes, size: float | None, order: int | None, max_c
     if name.endswith(".inp"):
         return read_abaqus(path)
     if name.endswith((".vol", ".vol.gz")):
-        return read_netgen(path)
+        return read_netgen(data)
     raise InputError("its format is unknown. Give a Gmsh .msh, Abaqus .inp, Netgen .vol or STEP file.")
 
 

@@ -37,7 +37,9 @@ class Sampler:
         domain.comm.Allreduce(MPI.IN_PLACE, nearest, op=MPI.MIN)
         for index in np.flatnonzero(nearest > _OUTSIDE)[:1]:
             what = f"The probe {names[index]!r} at" if names else "The point"
-            raise InputError(f"{what} {place(self.points[index])} is outside the mesh. Check its coordinates and units.")
+            raise InputError(
+                f"{what} {place(self.points[index])} is outside the mesh. Check its coordinates and units."
+            )
         keep = distance <= nearest[point] + 1e-8
         self._point, self._cell, self._reference = point[keep], cell[keep], reference[keep]
         self._count = domain.comm.allreduce(np.bincount(self._point, minlength=len(self.points)))

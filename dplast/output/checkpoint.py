@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 from firedrake import PETSc
-from scipy.spatial import KDTree
 
 from dplast import parallel
 from dplast.errors import InputError
@@ -82,7 +81,7 @@ class Checkpoint:
         for space in spaces:
             layout = self._layout(space)
             if layout in arrays and layout not in rows:
-                distance, rows[layout] = KDTree(arrays[layout]).query(_positions(space))
+                distance, rows[layout] = cells.nearest(arrays[layout], _positions(space))
                 moved = parallel.anywhere(self.comm, distance > 1e-9 * self.domain._extent)
                 if moved or len(arrays[layout]) != space.dim() // space.block_size:
                     raise InputError(f"'{self.path}' belongs to another problem: its mesh differs. Use the same mesh.")

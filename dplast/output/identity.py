@@ -75,7 +75,11 @@ class Describer:
         coupled, linear = self.coupled, self.domain._linear
         coupling = coupled.coupling
         identity: Identity = {
-            "mesh": [self.domain.cell_count, self.domain._extent, *self._moments(linear, np.ones(linear.node_set.size))],
+            "mesh": [
+                self.domain.cell_count,
+                self.domain._extent,
+                *self._moments(linear, np.ones(linear.node_set.size)),
+            ],
             "physics": [type(problem).__name__ for problem in coupled.problems],
             "hypothesis": coupled.problems[0].hypothesis,
             "coupling": [type(coupling).__name__, coupling.passes if isinstance(coupling, TwoWay) else None],
@@ -149,6 +153,8 @@ class Describer:
                 return traps.update()
 
             identity["traps"] += [
-                self._sampled({model.c: c, **strained}, lambda rate=rate: filled(rate)) for c in scales for rate in (0, 1)
+                self._sampled({model.c: c, **strained}, lambda rate=rate: filled(rate))
+                for c in scales
+                for rate in (0, 1)
             ]
         return identity

@@ -38,7 +38,11 @@ class Series:
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
         element = fd.FiniteElement(family, mesh.ufl_cell(), degree, variant="equispaced")
         self._space = fd.FunctionSpace(mesh, element)
-        shaped = {0: lambda: element, 1: lambda: fd.VectorElement(element), 2: lambda: fd.TensorElement(element, shape=(3, 3))}
+        shaped = {
+            0: lambda: element,
+            1: lambda: fd.VectorElement(element),
+            2: lambda: fd.TensorElement(element, shape=(3, 3)),
+        }
         self._targets = [
             fd.Function(fd.FunctionSpace(mesh, shaped[len(source.ufl_shape)]()), name=name)
             for name, source in self._sources.items()
@@ -49,7 +53,9 @@ class Series:
     def write(self, time: float) -> None:
         for target, (name, source) in zip(self._targets, self._sources.items(), strict=True):
             values = at_cell_points(source, self._space)
-            target.dat.data[cell_nodes(self._space)] = np.maximum(values, 0) if name in ("kappa", "von_mises") else values
+            target.dat.data[cell_nodes(self._space)] = (
+                np.maximum(values, 0) if name in ("kappa", "von_mises") else values
+            )
         try:
             with parallel.writing():
                 self._file.write(*self._targets, time=time)

@@ -19,7 +19,9 @@ def fields(coupled: Coupled) -> dict[str, fd.Function]:
     """The fields of a simulation, by their names in ParaView."""
     found = {}
     if transport := coupled.transport:
-        found |= {"concentration": transport.concentration} | ({"trapped": transport.trapped} if transport.traps else {})
+        found |= {"concentration": transport.concentration} | (
+            {"trapped": transport.trapped} if transport.traps else {}
+        )
     if mechanics := coupled.mechanics:
         found["displacement"] = mechanics.displacement
         found |= {name: mechanics._field(name) for name in ("stress", "von_mises", "kappa")}
@@ -57,19 +59,23 @@ def at_cell_points(function: fd.Function, space: Any) -> np.ndarray:
         basis = cells.tabulate(linear, cells.reference_nodes(space)) @ cells.to_vertices(own, linear)
         data = function.dat.data_ro
     nodal = data[cells.cell_nodes(own)]
-    return (basis @ nodal.reshape(*nodal.shape[:2], int(np.prod(data.shape[1:])))).reshape(-1, len(basis), *data.shape[1:])
+    return (basis @ nodal.reshape(*nodal.shape[:2], int(np.prod(data.shape[1:])))).reshape(
+        -1, len(basis), *data.shape[1:]
+    )
 
 
-def quadrature_values(coupled: Coupled, space: Any) -> dict[str, np.ndarray]:
-    """Coordinates, volumes and every quantity at the points of a Quadrature space, from all ranks."""
+def quadrature_values(coupled: Coupled) -> dict[str, np.ndarray]:
+    """Coordinates, volumes and every quantity at the quadrature points, from all ranks."""
     mesh, comm = coupled.domain.mesh, coupled.domain.comm
+    degree = cells.quadrature_degree(mesh, coupled.mechanics.degree if coupled.mechanics else 1)
+    space = cells.quadrature_space(mesh, degree)
 
     def sample(function: fd.Function) -> np.ndarray:
         values = at_cell_points(function, space)
         return parallel.joined(comm, values.reshape(-1, *values.shape[2:]))
 
     points = sample(mesh.coordinates).reshape(-1, coupled.domain.dimension)
-    dx = fd.dx(domain=mesh, degree=space.ufl_element().degree())
+    dx = fd.dx(domain=mesh, degree=degree)
     weights = fd.assemble(fd.TestFunction(space) * coupled.domain._weight(coupled.axisymmetric) * dx)
     volume = sample(fd.Function(space, val=weights.dat))
     return dict(zip(AXES, points.T, strict=False)) | {"volume": volume} | named_values(coupled, sample)

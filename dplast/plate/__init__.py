@@ -4,7 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from dplast.plate.benchmark import PEAK_TIME, PROBES, TIMES, Plate, plate_mesh
+from dplast import _require_firedrake
+
+_require_firedrake()
+
+from dplast.plate.benchmark import PEAK_TIME, PROBES, TIMES, Plate, plate_mesh  # noqa: E402
 
 if TYPE_CHECKING:
     from os import PathLike

@@ -37,10 +37,16 @@ _ANISOTROPY = {"high": 500.0, "low": 5.0, "isotropic": 1.0}
 
 
 def plate_mesh(size: float | None = None, *, max_cells: int = MAX_CELLS) -> dp.Domain:
-    """The quarter plate, meshed by Netgen. The default size gives about 500 nodes, as in the paper."""
+    """The quarter plate, meshed by Netgen. Cells are half the size at the hole.
+
+    The default size gives about 500 nodes, as in the paper.
+    """
     if size is None and importlib.util.find_spec("netgen") is None:
         parallel.warn(COMM_WORLD, "Netgen is not installed, so the plate uses the mesh that ships with dplast.")
         return reference_mesh()
+
+    largest = 0.65 if size is None else size
+    check_number("The mesh size", largest, above=0)
 
     def generate() -> Any:
         plane = occ().WorkPlane
@@ -48,7 +54,10 @@ def plate_mesh(size: float | None = None, *, max_cells: int = MAX_CELLS) -> dp.D
         face.name, face.edges.name = "plate", "hole"
         face.edges.Min(occ().X).name, face.edges.Max(occ().X).name = "left", "right"
         face.edges.Min(occ().Y).name, face.edges.Max(occ().Y).name = "bottom", "top"
-        return mesh_shape(face, 0.6 if size is None else size, 1, max_cells)
+        for edge in face.edges:
+            if edge.name == "hole":
+                edge.maxh = largest / 2  # where the gradients are
+        return mesh_shape(face, largest, 1, max_cells)
 
     return dp.Domain(parallel.on_root(COMM_WORLD, generate))
 

@@ -24,7 +24,7 @@ def save_all(history: dp.History, folder: str | PathLike[str]) -> list[Path]:
     figures = {"load_displacement": _loop(history)}
     if snapshots := list(history.snapshots.values()):
         figures["concentration"] = _concentration(snapshots)
-        figures["von_mises"] = _panels(snapshots, "von_mises", "von Mises stress (MPa)", "cividis")
+        figures["von_mises"] = _panels(snapshots, "von_mises", "von Mises stress (MPa)", "inferno")
         figures["plastic_zone"] = _plastic_zone(snapshots)
     paths = [Path(folder, "figures", f"{name}.png") for name in figures]
     for figure, path in zip(figures.values(), paths, strict=True):
@@ -48,15 +48,16 @@ def _loop(history: dp.History) -> Figure:
 
 
 def _panels(snapshots: list[dp.Snapshot], name: str, label: str, cmap: Any, limits: Any = None) -> Figure:
+    """Without ``limits`` each panel has its own scale: residual stress would not show on the peak's."""
     figure = Figure(figsize=(1.2 + 4.8 * len(snapshots), 3.5), layout="compressed")
     axes = figure.subplots(1, len(snapshots), sharey=True, squeeze=False)[0]
-    limits = limits or (0, max(snapshot[name].max() for snapshot in snapshots))
     for ax, snapshot in zip(axes, snapshots, strict=True):
-        image = plot.field(ax, snapshot, name, limits=limits, cmap=cmap, mirror="xy", colorbar=False)
+        image = plot.field(ax, snapshot, name, label=label, limits=limits, cmap=cmap, mirror="xy", colorbar=not limits)
         moment = _MOMENTS.get(snapshot.time)
         ax.set(xlabel="x (mm)", title=f"{moment} (t = {snapshot.time:g})" if moment else f"t = {snapshot.time:g}")
     axes[0].set_ylabel("y (mm)")
-    figure.colorbar(image, ax=axes, label=label)
+    if limits:
+        figure.colorbar(image, ax=axes, label=label)
     return figure
 
 
@@ -79,7 +80,9 @@ def plastic_colours() -> ListedColormap:
 
 def _plastic_zone(snapshots: list[dp.Snapshot]) -> Figure:
     top = max(snapshot["kappa"].max() for snapshot in snapshots) or 1e-3
-    figure = _panels(snapshots, "kappa", r"Equivalent plastic strain $\kappa$ (mm/mm)", plastic_colours(), (1e-300, top))
+    figure = _panels(
+        snapshots, "kappa", r"Equivalent plastic strain $\kappa$ (mm/mm)", plastic_colours(), (1e-300, top)
+    )
     elastic = Patch(facecolor=_ELASTIC, edgecolor="0.2", label="never yielded")
     figure.legend(handles=[elastic], loc="outside lower center", frameon=False)
     return figure

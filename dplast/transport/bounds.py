@@ -39,7 +39,9 @@ class GivenBounds:
             raise InputError(f"bounds must be 'auto', None or a pair (low, high), not {bounds!r}.")
         self.space, self.comm = space, space.mesh().comm
         self._sides: list[NodalValue | float] = []
-        for name, value, infinite in zip(("The lower bound", "The upper bound"), bounds, (-np.inf, np.inf), strict=True):
+        for name, value, infinite in zip(
+            ("The lower bound", "The upper bound"), bounds, (-np.inf, np.inf), strict=True
+        ):
             if value is None or (isinstance(value, Real) and value == infinite):
                 self._sides.append(infinite)
             else:

@@ -84,7 +84,9 @@ class FluxOperator:
 
         self.matrix, self._assemble = matrix_assembler(form(3, u) * setting.dx)
         if self.nonlinear:
-            self._tangent, self._assemble_tangent = matrix_assembler((form(3, u) + u * form(3 + size**2, c)) * setting.dx)
+            self._tangent, self._assemble_tangent = matrix_assembler(
+                (form(3, u) + u * form(3 + size**2, c)) * setting.dx
+            )
         self.symmetric = not self.nonlinear and self.potential is None
 
     def update(self) -> None:

@@ -218,9 +218,15 @@ class Model:
         if self.traps:
             row["trapped_content"] = parallel.dot(comm, volumes, state.held.sum(axis=1))
         if self.problem.transient:
-            row |= {"stored": content - state.initial_content, "supplied": state.supplied, "added_by_bounds": state.added}
+            row |= {
+                "stored": content - state.initial_content,
+                "supplied": state.supplied,
+                "added_by_bounds": state.added,
+            }
         reference = max(state.moved, abs(state.initial_content))
-        rounding = 0 if self.problem.transient else 1e-8 * self.flux.matrix.norm(PETSc.NormType.INFINITY) * abs(row["c_max"])
+        rounding = (
+            0 if self.problem.transient else 1e-8 * self.flux.matrix.norm(PETSc.NormType.INFINITY) * abs(row["c_max"])
+        )
         if abs(state.added) > _NOTABLE_SHARE * reference + rounding:
             self._warn_once(
                 "balance",

@@ -81,7 +81,9 @@ class Supply:
             return [condition for condition in conditions if isinstance(condition, kind)]
 
         held = [(condition, nodal(condition, "value")) for condition in of(PRESCRIBING)]
-        self.prescribed = Constraints([Constraint(part_name(c.where), v, v.nodes) for c, v in held], space.node_set.size)
+        self.prescribed = Constraints(
+            [Constraint(part_name(c.where), v, v.nodes) for c, v in held], space.node_set.size
+        )
         self._stressed = [value for condition, value in held if isinstance(condition, EquilibriumConcentration)]
         self._sources = [integral(condition, "value") for condition in of(Source)]
         self._fluxes = [(part_name(condition.where), integral(condition, "value")) for condition in of(Flux)]

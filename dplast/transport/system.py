@@ -56,6 +56,9 @@ class System:
 
         symmetric = flux.symmetric and not (self._mass and traps)
         amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | solvers.boomeramg()
+        if transient:
+            # A short step can leave BoomerAMG with one level, whose single sweep must then be symmetric for CG.
+            amg |= {f"pc_hypre_boomeramg_relax_type_{way}": "l1scaled-SOR/Jacobi" for way in ("all", "down", "up")}
         options = (_BOUNDED if bounded else {"snes_type": "newtonls"}) | {
             "snes_linesearch_type": "none",
             "snes_max_it": 200,
@@ -76,7 +79,7 @@ class System:
         self._bounds = [np.broadcast_to(side if self.bounded else np.inf * sign, guess.shape).copy()
                         for side, sign in zip(bounds, (-1, 1), strict=True)]  # fmt: skip
         guess = np.clip(guess, *self._bounds)
-        guess[self.fixed] = np.clip(data.held, *(side[self.fixed] for side in self._bounds))
+        guess[self.fixed] = self._held = np.clip(data.held, *(side[self.fixed] for side in self._bounds))
         self._diagonal = self._diagonal_of(self.flux.matrix) + data.conductance
         stiffness = self._diagonal + inverse_step * self.setting.volumes
         self._matrix_scale = parallel.largest(self.comm, stiffness)
@@ -88,10 +91,10 @@ class System:
                 vector.array[:] = np.clip(side / self._scale, PETSc.NINFINITY, PETSc.INFINITY)
             self.snes.setVariableBounds(self._low, self._high)
 
-        # Full steps find the active set soonest. Backtracking is the fallback if they cycle or diverge.
+        # Full steps find the active set soonest. If they cycle or diverge, backtrack; then freeze D in each step.
         search = self.snes.getLineSearch()
         preferred = search.getType()
-        for kind in (preferred, "bt"):
+        for kind, self._newton in [(preferred, True), ("bt", True), *[(preferred, False)] * self.flux.nonlinear]:
             self._x.array[:] = guess / self._scale
             search.setType(kind)
             with self._options.inserted_options():
@@ -99,6 +102,7 @@ class System:
             search.setType(preferred)
             if self.snes.getConvergedReason() > 0 and self._error <= 1:
                 return
+            solvers.forget_failure(self.snes)
         raise StepFailure(
             f"the solver for the concentration stopped with {solvers.stop_reason(self.snes)} "
             f"after {self.snes.getIterationNumber()} iterations"
@@ -115,6 +119,7 @@ class System:
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         with self.cost.timing("assembly_seconds"), np.errstate(all="ignore"):
             data, c = self._data, self._scale * x.array_r
+            c[self.fixed] = self._held  # an inexact linear solve may have moved them
             self.c.dat.data[:] = self._stored = c
             if self.flux.nonlinear:
                 self.flux.update()
@@ -134,7 +139,10 @@ class System:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
         with self.cost.timing("assembly_seconds"):
-            self.flux.tangent().copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            # Far from the solution, the derivative of D(c) throws Newton's method off.
+            (self.flux.tangent() if self._newton and self._near else self.flux.matrix).copy(
+                self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+            )
             capacity = np.full_like(self._stored, self._inverse_step)
             if self.traps:
                 capacity *= 1 + self.traps.capacity
@@ -163,6 +171,8 @@ class System:
         self._set_changed = parallel.anywhere(comm, self.active != self._last_active if iteration else self.active)
         self._last_active = self.active
         size = parallel.magnitude(comm, self.c.dat.data_ro)
+        step = self._scale * parallel.magnitude(comm, snes.getSolutionUpdate().array_r) if iteration else np.inf
+        self._near = step < 0.05 * size
         storage = self._inverse_step * self.setting.volumes * parallel.magnitude(comm, self._stored)
         allowed = rtol * (self._diagonal * size + storage)
         with np.errstate(all="ignore"):
@@ -173,7 +183,7 @@ class System:
             return _REASON.CONVERGED_FNORM_ABS
         # A smooth error hardly shows in the residual, so the last linear solve must have left little of its step.
         direct = snes.ksp.getType() == "preonly"
-        left = 0 if direct else snes.ksp.getTolerances()[0] * norms[1] * self._scale / np.sqrt(self._x.size)
-        if iteration and self._error <= 1 and left <= 100 * rtol * size:
+        left = 0 if direct else snes.ksp.getTolerances()[0] * step
+        if iteration and self._error <= 1 and left <= max(100 * rtol, 1e-12) * size:
             return _REASON.CONVERGED_FNORM_RELATIVE
         return _REASON.ITERATING

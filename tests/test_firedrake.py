@@ -1,0 +1,52 @@
+"""What dplast assumes about Firedrake below its top-level interface."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from support import box, interval, mapped, rectangle
+
+from dplast.kernels import matrix_assembler, pointwise, vector_assembler
+from dplast.mesh import cells
+from dplast.symbolic import lift
+
+
+def test_stored_kernels_follow_their_inputs():
+    space = rectangle()._linear
+    f, k, v = fd.Function(space).assign(1), fd.Constant(2), fd.TestFunction(space)
+    multiply, vector = pointwise(k * f, f), vector_assembler(f * v * fd.dx)
+    matrix, fill = matrix_assembler(f * fd.TrialFunction(space) * v * fd.dx)
+    for factor, expected in ((2, 2), (3, 6)):
+        k.assign(factor)
+        multiply()
+        fill()
+        assert (f.dat.data_ro == expected).all()
+        assert vector().sum() == pytest.approx(expected)
+        assert matrix.getRowSum().sum() == pytest.approx(expected)
+
+
+def test_lifted_numbers_leave_the_form_unchanged():
+    c = fd.Function(rectangle()._linear).assign(0.5)
+    forms = [lift(a * (b - 0.3 * c) * fd.exp(d * c) ** 2) * fd.dx for a, b, d in ((2, 9, 3), (70, 1.5, 0.1))]
+    assert forms[0].signature() == forms[1].signature()
+    assert fd.assemble(forms[0]) == pytest.approx(2 * 8.85 * np.exp(3))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: interval(3), rectangle, lambda: rectangle(quadrilateral=True), box, lambda: box(hexahedral=True)],
+    ids=["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"],
+)
+def test_reference_nodes_are_in_firedrakes_order(make):
+    mesh = make().mesh
+    if mesh.geometric_dimension > 1:
+        mesh = mapped(make(), lambda x, *others: (x + 0.2 * others[0] ** 2, *others), 2).mesh
+    for space in (fd.VectorFunctionSpace(mesh, "CG", 2), cells.quadrature_space(mesh, 2, (mesh.geometric_dimension,))):
+        expected = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+        np.testing.assert_allclose(cells.node_coordinates(space).ravel(), expected.ravel(), atol=1e-13)
+
+
+def test_nearest_points_after_a_kernel_has_been_loaded():
+    fd.assemble(1 * fd.dx(domain=rectangle().mesh))
+    among = np.array([(0, y, 0) for y in (-1, 0, 1) for _ in range(40)] + [(0, 0, 2)] * 9, dtype=float)
+    distance, index = cells.nearest(among, np.array([[0, 0, 1.75]]))
+    assert (distance[0], index[0] >= 120) == (0.25, True)

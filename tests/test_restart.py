@@ -1,0 +1,136 @@
+"""Checkpoints."""
+
+import contextlib
+import json
+import os
+import random
+import re
+import shutil
+import signal
+import time
+
+import numpy as np
+import pytest
+import resumable
+from support import DATA, assert_histories_agree, python, start_python
+
+import dplast as dp
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    return resumable.run(tmp_path_factory.mktemp("whole"))
+
+
+@pytest.fixture
+def stopped(folder):
+    return shutil.copytree(DATA / "format1", folder / "run")
+
+
+def check(folder, whole):
+    assert whole["kappa_max"][2] > 0
+    assert_histories_agree(dp.read_history(folder), whole, 1e-5, percent=1e-9)
+    entries = re.findall(r'timestep="(.*?)" file="(.*?)"', (folder / "fields.pvd").read_text())
+    assert [float(stamp) for stamp, _ in entries] == resumable.TIMES
+    assert all((folder / name).exists() for _, name in entries)
+
+
+def kill_session(leader):
+    """mpiexec gives each rank its own process group, but they stay in its session."""
+    for pid in map(int, filter(str.isdigit, os.listdir("/proc"))):
+        with contextlib.suppress(ProcessLookupError):
+            if os.getsid(pid) == leader:
+                os.kill(pid, signal.SIGKILL)
+
+
+@pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])
+def test_killed_and_resumed_on_other_ranks(folder, whole, before, after):
+    with start_python(resumable.__file__, folder, ranks=before) as process:
+        assert any(line.startswith("step 2/") for line in process.stdout)
+        time.sleep(random.Random(before).uniform(0, 0.3))
+        kill_session(process.pid)
+    assert json.loads((folder / "run.json").read_text())["status"] == "running"
+    code, output = python(resumable.__file__, folder, ranks=after)
+    assert code == 0, output
+    assert "step 1/" not in output
+    check(folder, whole)
+
+
+def test_rows_past_the_checkpoint_are_not_doubled(folder, whole):
+    resumable.run(folder, resumable.TIMES[:2])
+    early = (folder / "checkpoint.npz").read_bytes()
+    resumable.run(folder, resumable.TIMES[:4])
+    (folder / "checkpoint.npz").write_bytes(early)
+    for name, torn in (("history.csv", "5,0.2,1"), ("fields.pvd", '<DataSet timestep="0.2" fi')):
+        with (folder / name).open("a") as file:
+            file.write(torn)
+    assert list(resumable.run(folder).snapshots) == [0.05]
+    check(folder, whole)
+
+
+def test_format_1_still_opens(stopped, whole):
+    stored = dp.read_history(stopped)
+    history = resumable.run(stopped)
+    assert_histories_agree({name: history[name][:3] for name in stored}, stored, 0, percent=0)
+    assert_histories_agree(history, whole, 1e-5)
+    np.testing.assert_allclose(np.sort(history.snapshots[0.05]["c"]), np.sort(whole.snapshots[0.05]["c"]), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"peak": 91}, "loads"),
+        ({"hardening": 4.1e3}, "solid"),
+        ({"cells": 3}, "mesh"),
+        ({"times": [0, 0.05, 0.2]}, "times"),
+    ],
+)
+def test_another_problem_is_refused(stopped, change, reason):
+    with pytest.raises(dp.InputError, match=f"belongs to another problem.*{reason}"):
+        resumable.run(stopped, **change)
+    assert (stopped / "history.csv").read_bytes() == (DATA / "format1" / "history.csv").read_bytes()
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-200], lambda b: b[:9000] + b"\xff" * 8 + b[9008:], lambda b: b""])
+def test_a_damaged_checkpoint_is_refused(stopped, damage):
+    (stopped / "checkpoint.npz").write_bytes(damage((stopped / "checkpoint.npz").read_bytes()))
+    with pytest.raises(dp.InputError, match="is damaged"):
+        resumable.run(stopped)
+
+
+def test_a_later_format_is_refused(stopped):
+    from dplast.output import archive
+
+    archive.save(stopped / "checkpoint.npz", "checkpoint", {"version": 99}, {})
+    with pytest.raises(dp.InputError, match=r"format version 99.*Upgrade"):
+        resumable.run(stopped)
+
+
+@contextlib.contextmanager
+def default_interrupt():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_ctrl_c_finishes_the_row_and_can_be_resumed(folder, reference):
+    from dplast.plate import TIMES, Plate
+
+    def press(simulation):
+        if simulation.time == TIMES[13] and not pressed:
+            pressed.append(os.kill(os.getpid(), signal.SIGINT))
+        return 0
+
+    def run(**options):
+        plate = Plate(coupling="one-way").simulation(reference)
+        return plate.run(TIMES, {"A": (18, 0)}, folder, columns={"key": press}, paraview=False, **options)
+
+    pressed = []
+    with default_interrupt(), pytest.raises(KeyboardInterrupt) as interrupt:
+        run()
+    assert len(interrupt.value.history["time"]) == len(dp.read_history(folder)["time"]) == 14
+    with pytest.raises(dp.InputError, match=r"unfinished run.*resume=True"):
+        run()
+    np.testing.assert_allclose(
+        run(resume=True)["ux_A"], dp.read_history(DATA / "plate" / "I-one-way.csv")["ux_A"], 1e-6
+    )
