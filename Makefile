@@ -7,7 +7,7 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 endif
 
-.PHONY: demo setup test lint
+.PHONY: demo setup study test lint
 
 demo: setup
 	$(BIN)/python demos/plate_hole.py
@@ -17,6 +17,9 @@ setup: .venv/ready
 .venv/ready: setup.cfg scripts/setup.sh scripts/build-stack.sh scripts/common.sh
 	PYTHON="$(PYTHON)" bash scripts/setup.sh
 	touch $@
+
+study: setup
+	$(BIN)/dplast study --out results/study
 
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadfile

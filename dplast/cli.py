@@ -15,7 +15,7 @@ from typing import Any
 import dplast
 from dplast.errors import DplastError, DplastWarning
 
-_COMMANDS = {"plate": "dplast.plate.command"}
+_COMMANDS = {"plate": "dplast.plate.command", "study": "dplast.plate.study.command"}
 
 
 def _passes(text: str) -> int | None:
@@ -74,6 +74,10 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     text = "load and unload the plate with a hole (mm, MPa)"
     _add_plate(commands.add_parser("plate", help=text, description=text, allow_abbrev=False))
+    text = "run the paper's whole study and write it as a report; an interrupted study carries on"
+    study = commands.add_parser("study", help=text, description=text, allow_abbrev=False)
+    study.add_argument("--out", type=Path, default=Path("results", "study"), metavar="DIR", help="(results/study)")
+    study.add_argument("--coarse", action="store_true", help="a quick trial on coarse meshes; not for quoting")
     return parser
 
 

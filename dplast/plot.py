@@ -62,7 +62,7 @@ def field(
     faces, owners = polygons(snapshot)
     low, high = limits or (values.min(), values.max())
     style = {"cmap": cmap, "norm": Normalize(low, high if high > low else low + (abs(low) or 1)), "rasterized": True}
-    corners = np.concatenate([points[faces] for points in copies])
+    corners: Any = np.concatenate([points[faces] for points in copies])
     by_face = np.tile(values[faces].mean(axis=1) if nodal else values[owners], len(copies))
     if corners.shape[2] == 3:
         image = _surface(ax, corners, by_face, style)

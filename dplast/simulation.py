@@ -203,7 +203,7 @@ class Simulation:
 
     @contextmanager
     def _stopping_cleanly(self) -> Iterator[None]:
-        """Hold Ctrl-C until the next attempt at a step, where all ranks can stop together. A second one acts at once."""
+        """Hold Ctrl-C until the next attempt at a step, where all ranks stop together. A second one acts at once."""
         pressed: list[int] = []
 
         def note(number: int, frame: Any) -> None:

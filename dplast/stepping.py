@@ -123,7 +123,8 @@ class Stepper:
         if collapsed and self.coupled.mechanics:
             loads = self.coupled.mechanics._loading.describe(time, fraction)
             cause = (
-                f"The likely cause is plastic collapse: the body cannot carry more load{f' ({loads})' if loads else ''}. "
+                "The likely cause is plastic collapse: the body cannot carry more load"
+                f"{f' ({loads})' if loads else ''}. "
                 "Lower the load, add hardening, or prescribe a displacement instead."
             )
         error = ConvergenceError(

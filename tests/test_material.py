@@ -1,6 +1,7 @@
 """The return map: closed-form curves, its invariants and its tangent."""
 
 from functools import partial
+from itertools import pairwise
 
 import firedrake as fd
 import numpy as np
@@ -218,6 +219,6 @@ def test_newton_converges_quadratically(reference):
     simulation.mechanics.snes.setMonitor(lambda snes, iteration, norm: norms.append(norm))
     simulation.step(1.1)
     errors = np.array(norms) / norms[0]
-    near = [(a, b) for a, b in zip(errors, errors[1:], strict=False) if a < 0.1 and b > 1e-11]
+    near = [(a, b) for a, b in pairwise(errors) if a < 0.1 and b > 1e-11]
     assert near, errors
     assert all(b < 10 * a**2 for a, b in near)

@@ -151,7 +151,7 @@ def test_foreign_files_and_unwritable_folders(folder):
     (folder / "history.csv").touch()
     with pytest.raises(dp.InputError, match="unknown origin"):
         coupled().run([0], output=folder)
-    with pytest.raises(dp.DplastError, match="Cannot use .*Not a directory"):
+    with pytest.raises(dp.DplastError, match=r"Cannot use .*Not a directory"):
         coupled().run([0], output=folder / "history.csv" / "below")
 
 

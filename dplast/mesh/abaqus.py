@@ -209,7 +209,8 @@ def read_abaqus(path: Path) -> RawMesh:
             deck.read(card)
         except (ValueError, KeyError, IndexError) as error:
             raise InputError(
-                f"the *{card.keyword.upper()} block at line {card.line} is truncated or damaged ({error}). Save it again."
+                f"the *{card.keyword.upper()} block at line {card.line} is truncated or damaged ({error}). "
+                "Save it again."
             ) from error
     if deck.open or not deck.elements:
         missing = f"*End {deck.open[-1].title()}" if deck.open else "*Element block"

@@ -193,7 +193,7 @@ def _curved(mesh: Any, shape: Shape, nodes: np.ndarray) -> Any:
     if np.abs(bulge).max() <= 1e-12 * np.abs(nodes).max():
         return mesh
     places, shifts = [nodes[:, : shape.corners], straight], [0 * nodes[:, : shape.corners], bulge]
-    centres = [(face, 1 / 2) for face in shape.faces if len(face) == 4]
+    centres: list[tuple[tuple[int, ...], float]] = [(face, 1 / 2) for face in shape.faces if len(face) == 4]
     if shape.corners == 2**shape.dimension:
         centres.append((tuple(range(shape.corners)), 2 / shape.corners))
     for members, share in centres:

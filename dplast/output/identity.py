@@ -96,7 +96,7 @@ class Describer:
         return identity
 
     def _condition(self, condition: Any) -> list[Any]:
-        description = [label(condition), *loads_of(condition)]
+        description: list[Any] = [label(condition), *loads_of(condition)]
         if type(condition).__name__ not in ("BodyForce", "Source"):
             on = np.zeros(self.domain._linear.node_set.size)
             on[self.domain._nodes(self.domain._linear, condition.where)] = 1

@@ -17,7 +17,7 @@ from dplast.mesh import cells
 
 def fields(coupled: Coupled) -> dict[str, fd.Function]:
     """The fields of a simulation, by their names in ParaView."""
-    found = {}
+    found: dict[str, fd.Function] = {}
     if transport := coupled.transport:
         found |= {"concentration": transport.concentration} | (
             {"trapped": transport.trapped} if transport.traps else {}
@@ -31,7 +31,8 @@ def fields(coupled: Coupled) -> dict[str, fd.Function]:
 def named_values(coupled: Coupled, sample: Callable[[fd.Function], np.ndarray]) -> dict[str, np.ndarray]:
     """Every scalar quantity; ``sample`` turns a field into an array with one row per place."""
     sampled = {name: sample(function) for name, function in fields(coupled).items()}
-    size, values = coupled.domain.dimension, {}
+    size = coupled.domain.dimension
+    values: dict[str, np.ndarray] = {}
     if coupled.mechanics:
         values |= {f"u{AXES[axis]}": sampled["displacement"][:, axis] for axis in range(size)}
     if coupled.transport:

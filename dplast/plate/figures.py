@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -17,7 +17,7 @@ from dplast import plot
 from dplast.plate.benchmark import END_TIME, PEAK_TIME, TRACTION
 
 _MOMENTS = {PEAK_TIME: "At peak load", END_TIME: "After unloading"}
-_ELASTIC = "0.9"
+NEVER_YIELDED = "0.9"
 
 
 def save_all(history: dp.History, folder: str | PathLike[str]) -> list[Path]:
@@ -73,9 +73,9 @@ def _concentration(snapshots: list[dp.Snapshot]) -> Figure:
     return figure
 
 
-def plastic_colours() -> ListedColormap:
+def plastic_colours() -> Colormap:
     """For limits that start just above zero: cells that never yielded are grey."""
-    return ListedColormap(colormaps["magma_r"](np.linspace(0.12, 1, 256))).with_extremes(under=_ELASTIC)
+    return ListedColormap(colormaps["magma_r"](np.linspace(0.12, 1, 256))).with_extremes(under=NEVER_YIELDED)
 
 
 def _plastic_zone(snapshots: list[dp.Snapshot]) -> Figure:
@@ -83,6 +83,6 @@ def _plastic_zone(snapshots: list[dp.Snapshot]) -> Figure:
     figure = _panels(
         snapshots, "kappa", r"Equivalent plastic strain $\kappa$ (mm/mm)", plastic_colours(), (1e-300, top)
     )
-    elastic = Patch(facecolor=_ELASTIC, edgecolor="0.2", label="never yielded")
+    elastic = Patch(facecolor=NEVER_YIELDED, edgecolor="0.2", label="never yielded")
     figure.legend(handles=[elastic], loc="outside lower center", frameon=False)
     return figure

@@ -166,12 +166,10 @@ class Model:
 
     def _extremes(self, state: _State) -> tuple[float, ...]:
         """``state.seen``, widened by its own values."""
-        comm, seen = self.comm, state.seen
-        return tuple(
-            extreme
-            for values, low, high in ((state.c, *seen[:2]), (state.stored, *seen[2:]))
-            for extreme in (min(low, parallel.smallest(comm, values)), max(high, parallel.largest(comm, values)))
-        )
+        widened: list[float] = []
+        for values, (low, high) in zip((state.c, state.stored), (state.seen[:2], state.seen[2:]), strict=True):
+            widened += [min(low, parallel.smallest(self.comm, values)), max(high, parallel.largest(self.comm, values))]
+        return tuple(widened)
 
     def step_error(self) -> float:
         """Backward Euler's local error, ``dt/2`` times the change in rate, over the range of values so far."""

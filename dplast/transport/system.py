@@ -42,6 +42,7 @@ class System:
     ) -> None:
         self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, c, fixed, cost
         self.setting, self.comm, self.bounded = flux.setting, flux.setting.comm, bounded
+        self._error, self._last_active = np.inf, np.zeros(0, dtype=bool)
         self._mass = None
         if transient and not lumped:
             form = self.setting.weighted(fd.TrialFunction(self.setting.space), self.setting.domain._dx(None, 4))
@@ -94,8 +95,8 @@ class System:
         # Full steps find the active set soonest. If they cycle or diverge, backtrack; then freeze D in each step.
         search = self.snes.getLineSearch()
         preferred = search.getType()
-        for kind, self._newton in [(preferred, True), ("bt", True), *[(preferred, False)] * self.flux.nonlinear]:
-            self._x.array[:] = guess / self._scale
+        for kind, newton in [(preferred, True), ("bt", True), *[(preferred, False)] * self.flux.nonlinear]:
+            self._x.array[:], self._newton = guess / self._scale, newton
             search.setType(kind)
             with self._options.inserted_options():
                 self.snes.solve(None, self._x)

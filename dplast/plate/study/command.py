@@ -1,0 +1,83 @@
+"""What ``dplast study`` does once its flags are parsed."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from argparse import Namespace
+from time import perf_counter
+
+import matplotlib
+from firedrake import COMM_WORLD
+
+import dplast as dp
+from dplast import parallel
+from dplast.plate.benchmark import TIMES, Plate
+from dplast.plate.study import bounds, cost, drawing, effects, findings, material, sensitivity
+from dplast.plate.study.report import Report
+from dplast.plate.study.runs import MODELS, Runs
+
+_SECTIONS = {
+    "material behaviour": material,
+    "CG against NN": bounds,
+    "cost and anisotropy": cost,
+    "effects on deformation and transport": effects,
+    "mesh, step, passes and floor": sensitivity,
+}
+
+
+def _say(text: str) -> None:
+    if COMM_WORLD.rank == 0:
+        print(text, file=sys.stderr, flush=True)
+
+
+def run(flags: Namespace) -> None:
+    began, folder = perf_counter(), flags.out
+    store = folder / ("runs-coarse" if flags.coarse else "runs")
+
+    def claim() -> None:
+        found = [name for name in ("index.html", "data", "figures", "runs", "runs-coarse") if (folder / name).exists()]
+        if found and store.name not in found:
+            raise dp.InputError(
+                f"'{folder}' holds {', '.join(found)} from other work. Choose another folder with --out."
+            )
+        store.mkdir(parents=True, exist_ok=True)
+
+    parallel.on_root(COMM_WORLD, claim)
+    runs, report = Runs(store, flags.coarse), Report(folder, dpi=50 if flags.coarse else 170)
+    try:
+        _say("Compiling kernels, so that it is not counted as cost")
+        with warnings.catch_warnings(action="ignore", category=dp.DplastWarning):
+            for model in MODELS:
+                Plate(model=model).run(runs.domain(), TIMES[:2], progress=False)
+        with matplotlib.rc_context(drawing.STYLE):
+            for number, (title, section) in enumerate(_SECTIONS.items(), 1):
+                _say(f"[{number}/{len(_SECTIONS) + 1}] {title}")
+                section.write(report, runs)
+        _say(f"[{len(_SECTIONS) + 1}/{len(_SECTIONS) + 1}] findings")
+        verdicts = [bool(holds) for *_, holds in findings.write(report, runs)]
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note("The same command carries on from the runs that are done.")
+        raise
+    domain = runs.domain()
+    report.save(
+        "Coupled plasticity and diffusion: the plate with a hole",
+        [
+            *["This is a coarse trial of the study. Do not quote its numbers."] * flags.coarse,
+            f"dplast {dp.__version__} repeats the numerical study of M. S. Joshaghani and K. B. Nakshatrala, "
+            "“A modeling framework for coupling plasticity with species diffusion”, arXiv:2011.06652 (the paper). "
+            f"Of the {len(verdicts)} findings checked in the last section, {sum(verdicts)} hold and "
+            f"{len(verdicts) - sum(verdicts)} do not. Every result comes from this study's {len(runs.done)} runs, "
+            "unless it is marked as published.",
+            "A quarter of a 36 by 20 mm plate with a hole of radius 5 mm is pulled along x in plane stress, up to "
+            "133.65 MPa at step 16, and unloaded by step 26. A species diffuses in, with c = 1 on the hole and c = 0 on "
+            "the top edge. Point A is (18, 0) and point B is (0, 10). Case I has principal diffusivities (50, 1); "
+            "Case II has (1, 1), (1, 5) or (1, 500), with stronger degradation and strain dependence. Unless stated, "
+            f"coupling is two-way with one pass a step, on {domain.cell_count:,} linear triangles.",
+            f"Each figure and table links to its values. The history of every run is under {store.name}/.",
+        ],
+    )
+    if COMM_WORLD.rank == 0:
+        print(
+            f"{sum(verdicts)} of {len(verdicts)} findings hold. Wrote {folder / 'index.html'} in {perf_counter() - began:.0f} s."
+        )
