@@ -7,7 +7,7 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 endif
 
-.PHONY: demo setup study test lint
+.PHONY: demo setup study bench test lint
 
 demo: setup
 	$(BIN)/python demos/plate_hole.py
@@ -20,6 +20,10 @@ setup: .venv/ready
 
 study: setup
 	$(BIN)/dplast study --out results/study
+
+bench: setup
+	bash benchmarks/install.sh
+	$(BIN)/python benchmarks/run.py $(ONLY)
 
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadfile

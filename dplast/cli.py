@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import math
 import os
@@ -92,6 +93,16 @@ def _report(heading: str, error: BaseException) -> None:
         print("\n".join([heading, *getattr(error, "__notes__", [])]), file=sys.stderr, flush=True)
 
 
+def _load(module: str) -> Any:
+    """Import without garbage collection, which would walk Firedrake's many lasting objects again and again."""
+    gc.disable()
+    try:
+        return importlib.import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     flags = _parser().parse_args(arguments)
     # PETSc would take our flags for its own. PETSC_OPTIONS still reaches it.
@@ -103,7 +114,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _report(f"error: {error}", error)
         return 1
     try:
-        command = importlib.import_module(_COMMANDS[flags.command])
+        command = _load(_COMMANDS[flags.command])
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             command.run(flags)

@@ -13,17 +13,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
-from ufl.algorithms import expand_derivatives, strip_variables
-from ufl.algorithms.analysis import has_type
-from ufl.classes import Expr, Variable
+from ufl.classes import Expr
+
+from dplast.symbolic import without_variables
 
 
 def pointwise(expression: Expr, target: fd.Function) -> Callable[[], Any]:
     """A call that interpolates ``expression`` into ``target``, which it may also read."""
-    if has_type(expression, Variable):
-        # A variable's serial number is part of the kernel's cache key, so each new law would compile again.
-        expression = strip_variables(expand_derivatives(expression))
-    return fd.get_interpolator(fd.interpolate(expression, target.function_space()))._get_callable(tensor=target)
+    interpolation = fd.interpolate(without_variables(expression), target.function_space())
+    return fd.get_interpolator(interpolation)._get_callable(tensor=target)
 
 
 def vector_assembler(form: Any) -> Callable[[], np.ndarray]:

@@ -93,7 +93,15 @@ def percentage(comm: Comm, flags: np.ndarray) -> float:
 
 def joined(comm: Comm, values: np.ndarray) -> np.ndarray:
     """Every rank's rows in rank order, on every rank."""
-    return np.concatenate(comm.allgather(np.asarray(values)))
+    return np.concatenate(comm.allgather(np.asarray(values)) if comm.size > 1 else [values])
+
+
+def gathered(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """Every rank's rows in rank order on rank 0, and no rows elsewhere."""
+    if comm.size == 1:
+        return values
+    parts = comm.gather(values)
+    return values[:0] if parts is None else np.concatenate(parts)
 
 
 def at_minimum(comm: Comm, values: np.ndarray, *others: np.ndarray) -> tuple[Any, ...]:

@@ -167,15 +167,15 @@ class Simulation:
                 recorder.claim(overwrite, resume)
         try:
             with self._stopping_cleanly():
-                for step, time in list(enumerate(times, 1))[len(history._rows) :]:
-                    history._rows.append(self._row(step, time, probes, sampler, columns))
+                for step, time in list(enumerate(times, 1))[history._count :]:
+                    history._append(self._row(step, time, probes, sampler, columns))
                     if time in kept:
                         history.snapshots[time] = self.snapshot()
                     if recorder:
                         due = bool(checkpoint_every) and (step % checkpoint_every == 0 or step == len(times))
                         recorder.write(history, paraview, due)
                     if progress and self.domain.comm.rank == 0:
-                        print(_progress(history._rows[-1], len(times)), file=sys.stderr, flush=True)
+                        print(_progress(history._row(-1), len(times)), file=sys.stderr, flush=True)
         except (DplastError, KeyboardInterrupt) as error:
             error.history = history  # type: ignore[union-attr]
             if recorder and isinstance(error, DplastError):

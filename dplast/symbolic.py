@@ -10,7 +10,9 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.classes import Expr, Power, RealValue
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.classes import Expr, Power, RealValue, Variable, VariableDerivative
 
 from dplast.errors import DplastError, InputError, check_number
 
@@ -42,26 +44,47 @@ def check_parameter(name: str, value: Any, **limits: float) -> None:
         check_number(name, value, **limits)
 
 
-def lift(expression: Any) -> Expr:
-    """Replace the numbers in an expression with run-time values, so that one kernel serves them all."""
-    if isinstance(expression, Real):
-        return RuntimeValue(float(expression))
+def _rebuild(expression: Expr, change: Callable[[Expr, Callable[[Expr], Expr]], Expr | None]) -> Expr:
+    """A copy in which ``change(node, visit)`` replaces each node for which it returns something."""
     seen: dict[int, Expr] = {}
 
     def visit(node: Expr) -> Expr:
-        if isinstance(node, RealValue):
-            return RuntimeValue(float(node))
+        if id(node) in seen:
+            return seen[id(node)]
+        new = change(node, visit)
         if not node.ufl_operands:
-            return node
-        if id(node) not in seen:
-            if isinstance(node, Power) and _is_square(node):
-                operands = [visit(node.ufl_operands[0]), node.ufl_operands[1]]
-            else:
-                operands = [visit(operand) for operand in node.ufl_operands]
-            seen[id(node)] = node._ufl_expr_reconstruct_(*operands)
+            return node if new is None else new
+        seen[id(node)] = node._ufl_expr_reconstruct_(*map(visit, node.ufl_operands)) if new is None else new
         return seen[id(node)]
 
     return visit(expression)
+
+
+def lift(expression: Any) -> Expr:
+    """Replace the numbers in an expression with run-time values, so that one kernel serves them all."""
+
+    def change(node: Expr, visit: Callable[[Expr], Expr]) -> Expr | None:
+        if isinstance(node, Power) and _is_square(node):
+            return visit(node.ufl_operands[0]) ** 2
+        return RuntimeValue(float(node)) if isinstance(node, RealValue) else None
+
+    return RuntimeValue(float(expression)) if isinstance(expression, Real) else _rebuild(expression, change)
+
+
+def without_variables(expression: Expr) -> Expr:
+    """With ``ufl.diff`` carried out and ``ufl.variable`` dropped.
+
+    A variable's serial number is part of a kernel's cache key, so each new law would compile again.
+    """
+
+    def change(node: Expr, visit: Callable[[Expr], Expr]) -> Expr | None:
+        if isinstance(node, VariableDerivative):
+            expanded.append(expand_derivatives(node))  # kept alive, as nodes are told apart by address
+            return visit(expanded[-1])
+        return visit(node.ufl_operands[0]) if isinstance(node, Variable) else None
+
+    expanded: list[Expr] = []
+    return _rebuild(expression, change) if has_type(expression, Variable) else expression
 
 
 def _is_square(power: Power) -> bool:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from support import ELASTIC, POISSON, YIELD, YOUNG, assert_histories_agree, bar, rectangle, run
+from support import DATA, ELASTIC, POISSON, YIELD, YOUNG, assert_histories_agree, bar, rectangle, run
 
 import dplast as dp
 from dplast import plot
@@ -117,11 +117,31 @@ def test_files(folder):
     reader.SetFileName(str(folder / entries[-1][1]))
     reader.Update()
     x, y, _ = vtk_to_numpy(reader.GetOutput().GetPoints().GetData()).T
-    read = lambda name: vtk_to_numpy(reader.GetOutput().GetPointData().GetArray(name))  # noqa: E731
-    np.testing.assert_allclose(read("concentration"), 1 - x, atol=1e-8)
-    np.testing.assert_allclose(read("displacement")[:, 1], (300 / YOUNG + 5e-3) * y, atol=1e-8)
-    np.testing.assert_allclose([read("stress")[:, 4], read("von_mises")], 300, rtol=1e-6)
-    np.testing.assert_allclose([read("plastic_strain")[:, 4], read("kappa")], 5e-3, rtol=1e-6)
+    data = reader.GetOutput().GetPointData(), reader.GetOutput().GetCellData()
+    read = {d.GetArrayName(i): vtk_to_numpy(d.GetArray(i)) for d in data for i in range(d.GetNumberOfArrays())}
+    np.testing.assert_allclose(read["concentration"], 1 - x, atol=1e-8)
+    np.testing.assert_allclose(read["displacement"][:, 1], (300 / YOUNG + 5e-3) * y, atol=1e-8)
+    np.testing.assert_allclose([read["stress"][:, 1], read["von_mises"]], 300, rtol=1e-6)
+    np.testing.assert_allclose([read["plastic_strain"][:, 1], read["kappa"]], 5e-3, rtol=1e-6)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ["4.1-text", "quad9", "tet10", "hex20"])
+def test_paraview_files_keep_curved_cells(folder, name):
+    from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    domain = dp.read_mesh(DATA / "meshes" / f"ring2-{name}.msh")
+    transport = dp.Transport(domain, dp.Diffusivity(1), [dp.Concentration("inner", 1)])
+    dp.Simulation(transport=transport).run([0], output=folder, progress=False)
+    reader, sizes = vtkXMLUnstructuredGridReader(), vtkCellSizeFilter()
+    reader.SetFileName(str(folder / "fields" / "step1.vtu"))
+    sizes.SetInputConnection(reader.GetOutputPort())
+    sizes.ComputeSumOn()
+    sizes.Update()
+    size = sizes.GetOutput().GetFieldData().GetArray("Area" if domain.dimension == 2 else "Volume").GetValue(0)
+    # VTK halves each curved edge to measure it; straight cells would be 2.6 % short.
+    assert size == pytest.approx(3 * np.pi / (4 if domain.dimension == 2 else 8), rel=0.01)
 
 
 @pytest.mark.parallel([1, 2])
@@ -143,7 +163,7 @@ def test_a_folder_is_never_mixed_or_silently_replaced(folder):
     assert len(dp.read_history(folder)["time"]) == 3
     write(coupled(), overwrite=True)
     assert (folder / "notes.txt").exists()
-    assert not list((folder / "fields").glob("fields_2*"))
+    assert not list((folder / "fields").glob("step3*"))
 
 
 @pytest.mark.parallel([1, 2])

@@ -18,13 +18,14 @@ _NEWTON = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "none",  # see Newton._line_search
     "snes_lag_preconditioner": -2,  # never by itself: see Newton._linearise
-    "snes_rtol": 1e-8,
+    "snes_rtol": 1e-7,
     "snes_max_it": 40,
 }
 _KRYLOV = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
-_AMG = {2: {"strong_threshold": 0.5, "agg_nl": 1}, 3: {"strong_threshold": 0.5, "agg_nl": 1}}
-_LOOSEST, _TIGHTEST = 1e-2, 1e-10  # linear tolerances
+_AMG = {2: {"strong_threshold": 0.5, "agg_nl": 1}, 3: {"strong_threshold": 0.5}}
+_LOOSEST, _TIGHTEST = 3e-2, 1e-10  # linear tolerances
 _ROUNDING = 1e-14
+_STALE = 1.5  # set the preconditioner up again once Krylov iterations have grown by this factor
 _REASON = PETSc.SNES.ConvergedReason
 
 
@@ -81,6 +82,7 @@ class Newton:
         self._force, self._guess_norm = force, parallel.norm(self.comm, guess)
         self._past_scale = max(force_scale, parallel.norm(self.comm, force))
         self._at: np.ndarray | None = None
+        self._matrix_is_elastic = False  # the moduli may have changed with c
         self._x.array[:] = guess
         self.flowed_freely = False
         with self._options.inserted_options():
@@ -147,19 +149,25 @@ class Newton:
         self._linearise(elastic=not parallel.anywhere(self.comm, yielding))
 
     def _linearise(self, elastic: bool) -> None:
-        with self.cost.timing("assembly_seconds"):
-            self._assemble()
-            if elastic or not self._stiffness_scale:
-                diagonal = self.matrix.getDiagonal()
-                self._stiffness_scale = diagonal.sum() / diagonal.size
-                diagonal.destroy()
-            self.matrix.zeroRowsColumns(self._fixed_rows, self._stiffness_scale)
-        ksp = self.snes.ksp
+        """Assemble the tangent, choose the linear tolerance, and set the preconditioner up if it is due."""
+        ksp, unchanged = self.snes.ksp, elastic and self._matrix_is_elastic
+        if not unchanged:
+            with self.cost.timing("assembly_seconds"):
+                self._assemble()
+                if elastic or not self._stiffness_scale:
+                    diagonal = self.matrix.getDiagonal()
+                    self._stiffness_scale = diagonal.sum() / diagonal.size
+                    diagonal.destroy()
+                self.matrix.zeroRowsColumns(self._fixed_rows, self._stiffness_scale)
+        self._matrix_is_elastic = elastic
         if self._own_tolerance:
+            # Solve no better than the linearisation deserves: fully once the step has proved elastic.
+            deserved = 0 if unchanged or not self.points.plastic else _LOOSEST
             needed = 0.5 * self._tolerance() / self._norm
-            loosest = _LOOSEST if self.points.plastic else 0
-            ksp.setTolerances(rtol=min(max(needed, loosest, _TIGHTEST), 0.1))
-        if self._stale or not self._reusable:
+            if deserved < 10 * needed:
+                deserved = 0
+            ksp.setTolerances(rtol=min(max(needed, deserved, _TIGHTEST), 0.1))
+        if self._stale or not (self._reusable or unchanged):
             ksp.pc.setReusePreconditioner(False)
             ksp.setOperators(self.matrix)
             ksp.setUp()
@@ -174,7 +182,7 @@ class Newton:
         if self._stale:
             self._fresh_rate, self._stale = rate, False
         elif self._fresh_rate is not None:
-            self._stale = rate > 1.5 * self._fresh_rate
+            self._stale = rate > _STALE * self._fresh_rate
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if iteration:

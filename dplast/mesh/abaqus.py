@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from dplast.errors import InputError
 from dplast.mesh.raw import SHAPES, Part, RawMesh, body_cells, outer_faces
@@ -185,6 +184,8 @@ class _Deck:
                 yield (f"{self.instance}." if clash else "") + self.spelling[key], members
 
     def coordinates(self) -> np.ndarray:
+        from scipy.spatial.transform import Rotation
+
         points = np.array(list(self.nodes.values())).reshape(-1, 3)
         if self.placement:
             points = points + np.array([*self.placement[0], 0, 0][:3])

@@ -7,7 +7,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from scipy.spatial import KDTree
 
 from dplast.kernels import pointwise
 
@@ -76,6 +75,11 @@ def node_coordinates(space: Any) -> np.ndarray:
 
 def nearest(among: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each point, the distance to the nearest of ``among``, and its index."""
+    if len(among) <= 27:
+        distances = np.linalg.norm(points[:, None] - among, axis=2)
+        return distances.min(axis=1), distances.argmin(axis=1)
+    from scipy.spatial import KDTree  # slow to import, and most runs do without
+
     # Loading a kernel makes the processor flush subnormal numbers to zero, and SciPy's tree then
     # recurses without end on many coordinates that are exactly 0. So keep them all positive.
     origin = among.min(axis=0) - (np.abs(among).max() or 1)

@@ -6,12 +6,12 @@ Its member ``meta`` is JSON with the ``kind`` and the ``version`` of the format.
 
 from __future__ import annotations
 
-import io
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -20,14 +20,20 @@ from dplast.errors import InputError
 VERSION = 1
 
 
-def write_atomically(path: Path, data: bytes | memoryview) -> None:
+@contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
     """Whenever the process dies, ``path`` holds either its old contents or all of the new."""
     partial = path.with_name(path.name + ".partial")
     with partial.open("wb") as file:
-        file.write(data)
+        yield file
         file.flush()
         os.fsync(file.fileno())
     partial.replace(path)
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    with _replacing(path) as file:
+        file.write(data)
 
 
 def check_version(path: Path, version: Any) -> None:
@@ -36,10 +42,9 @@ def check_version(path: Path, version: Any) -> None:
 
 
 def save(path: Path, kind: str, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
-    buffer = io.BytesIO()
     text = json.dumps({"kind": kind, "version": VERSION, **meta})
-    np.savez(buffer, meta=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
-    write_atomically(path, buffer.getbuffer())
+    with _replacing(path) as file:
+        np.savez(file, meta=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
 
 
 def load(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

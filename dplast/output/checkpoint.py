@@ -54,10 +54,6 @@ class Checkpoint:
     def _layout(space: Any) -> str:
         return "points" if cells.is_quadrature(space) else f"nodes{space.ufl_element().degree()}"
 
-    def _gathered(self, values: np.ndarray) -> np.ndarray | None:
-        parts = self.comm.gather(values) if self.comm.size > 1 else [values]
-        return None if parts is None else np.concatenate(parts)
-
     def save(self, state: Mapping[str, Any], meta: Mapping[str, Any], table: np.ndarray) -> None:
         arrays: dict[str, Any] = {"history": table}
         plain, layouts = {}, {}
@@ -67,8 +63,8 @@ class Checkpoint:
                 continue
             layouts[name] = layout = self._layout(value[0])
             if layout not in self._stored_positions:
-                self._stored_positions[layout] = self._gathered(_positions(value[0]))
-            arrays |= {layout: self._stored_positions[layout], name: self._gathered(value[1])}
+                self._stored_positions[layout] = parallel.gathered(self.comm, _positions(value[0]))
+            arrays |= {layout: self._stored_positions[layout], name: parallel.gathered(self.comm, value[1])}
         contents = {**meta, "state": plain, "layouts": layouts}
         parallel.on_root(self.comm, lambda: archive.save(self.path, "checkpoint", contents, arrays))
 

@@ -66,17 +66,17 @@ class Folder:
         self._on_root(lambda: archive.write_atomically(self.path / RECORD, text.encode()))
 
     def write_history(self, history: History) -> None:
-        rows = [list(history), *(row.values() for row in history._rows)]
+        rows = [list(history), *(history._row(index).values() for index in range(history._count))]
         self._on_root(lambda: archive.write_atomically(self.path / HISTORY, csv_text(rows).encode()))
 
     def append_history(self, history: History) -> None:
-        if len(history._rows) == 1:
+        if history._count == 1:
             self.write_history(history)
             return
 
         def append() -> None:
             with (self.path / HISTORY).open("ab") as file:
-                file.write(csv_text([history._rows[-1].values()]).encode())
+                file.write(csv_text([history._row(-1).values()]).encode())
 
         self._on_root(append)
 

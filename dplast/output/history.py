@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+from array import array
 from collections.abc import Iterable, Iterator, Mapping
 from os import PathLike
 from pathlib import Path
@@ -19,26 +20,47 @@ class History(Mapping[str, np.ndarray]):
     """Columns by name, as arrays. ``snapshots`` holds the fields that the run was asked to keep, by time."""
 
     def __init__(self, rows: Iterable[Mapping[str, float]] = ()) -> None:
-        self._rows = [dict(row) for row in rows]
         self.snapshots: dict[float, Any] = {}
+        self._kinds: dict[str, type] = {}  # int or float, by column
+        self._values = array("d")  # row after row
+        for row in rows:
+            self._append(row)
+
+    def _append(self, row: Mapping[str, float]) -> None:
+        self._kinds = {name: float if isinstance(row[name], float) else self._kinds.get(name, int) for name in row}
+        self._values.extend(row.values())
+
+    @property
+    def _count(self) -> int:
+        return len(self._values) // max(len(self), 1)
+
+    def _table(self) -> np.ndarray:
+        return np.array(self._values).reshape(self._count, len(self))
+
+    def _row(self, index: int) -> dict[str, float]:
+        start = range(self._count)[index] * len(self)
+        values = self._values[start : start + len(self)]
+        return {name: kind(value) for (name, kind), value in zip(self._kinds.items(), values, strict=True)}
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if self._rows and name not in self._rows[0]:
+        if not self._kinds:
+            return np.empty(0)  # the run failed before its first row
+        if name not in self._kinds:
             raise KeyError(f"{name!r} is not a column. The columns are: {', '.join(self)}.")
-        return np.array([row[name] for row in self._rows])
+        return np.array(self._values[list(self._kinds).index(name) :: len(self)]).astype(self._kinds[name])
 
     def __contains__(self, name: object) -> bool:
-        return bool(self._rows) and name in self._rows[0]
+        return name in self._kinds
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._rows[0] if self._rows else ())
+        return iter(self._kinds)
 
     def __len__(self) -> int:
         """The number of columns, as for any mapping. The number of rows is ``len(history["time"])``."""
-        return len(self._rows[0]) if self._rows else 0
+        return len(self._kinds)
 
     def __repr__(self) -> str:
-        return f"History({len(self._rows)} rows: {', '.join(self)})"
+        return f"History({self._count} rows: {', '.join(self)})"
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

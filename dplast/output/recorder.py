@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,7 @@ class Recorder:
         self.folder = Folder(path, self.comm)
         self._checkpoint = Checkpoint(path / CHECKPOINT, self.coupled.domain)
         self._describer = Describer(self.coupled)
+        self._loads_at = cache(self._describer.loads)
         self._series: Series | None = None
         self._loads: list[Any] = []  # at each finished time
         self._identity_at: tuple[list[float], dict[str, Any]] | None = None
@@ -35,7 +37,7 @@ class Recorder:
         if self._identity_at is None or self._identity_at[0] != scales:
             self._identity_at = scales, self._describer.problem(self.request["start time"], scales)
         stepping = self.stepper.stepping
-        corners = [[time, self._describer.loads(time)] for time in self.stepper.corners if time < until]
+        corners = [[time, self._loads_at(time)] for time in self.stepper.corners if time < until]
         steps = [stepping.max_step and float(stepping.max_step), self.stepper._tolerance]
         return self._identity_at[1] | self.request | {"stepping": steps, "load history": corners}
 
@@ -63,7 +65,7 @@ class Recorder:
         self.mark("running")
 
     def _whole_run(self, scales: list[float]) -> dict[str, Any]:
-        loads = [self._describer.loads(time) for time in self.times]
+        loads = [self._loads_at(time) for time in self.times]
         return self._identity(scales, self.times[-1]) | {"times": self.times, "loads": loads}
 
     def mark(self, status: str) -> None:
@@ -82,7 +84,7 @@ class Recorder:
                 f"'{self._checkpoint.path}' belongs to another problem: its {len(done)} times, up to {done[-1]:g}, "
                 "are not the first of those requested. Repeat them, and add later ones if you wish."
             )
-        self._loads = [self._describer.loads(time) for time in done]
+        self._loads = [self._loads_at(time) for time in done]
         if changed := differences(meta["problem"], self._identity(meta["scales"], done[-1]) | {"loads": self._loads}):
             raise InputError(
                 f"'{self._checkpoint.path}' belongs to another problem (other {', '.join(changed)}). "
@@ -113,15 +115,15 @@ class Recorder:
 
     def write(self, history: History, fields: bool, checkpoint: bool) -> None:
         """Write the last row. The checkpoint goes last: all that it counts as done is then on disk."""
-        step, time = len(history._rows), history._rows[-1]["time"]
+        step, time = history._count, history._row(-1)["time"]
         self.folder.append_history(history)
         if time in history.snapshots:
             self.folder.write_snapshot(step, history.snapshots[time])
         if fields:
             if self._series is None:
                 self._series = Series(self.folder.path / SERIES, self.coupled, time)
-            self._series.write(time)
-        self._loads.append(self._describer.loads(time))
+            self._series.write(step, time)
+        self._loads.append(self._loads_at(time))
         if checkpoint:
             self._save(history)
 
@@ -131,7 +133,7 @@ class Recorder:
             state |= {f"mechanics.{name}": value for name, value in self.coupled.mechanics._state().items()}
         if self.coupled.model:
             state |= {f"transport.{name}": value for name, value in self.coupled.model.state().items()}
-        scales, last = self._scales(), history._rows[-1]
+        scales, last = self._scales(), history._row(-1)
         meta = {
             "scales": scales,
             "problem": self._identity(scales, last["time"]) | {"loads": self._loads},
@@ -139,7 +141,7 @@ class Recorder:
             "integers": [name for name, value in last.items() if isinstance(value, int)],
             "snapshots": [self.times.index(time) + 1 for time in history.snapshots],
         }
-        self._checkpoint.save(state, meta, np.array([list(row.values()) for row in history._rows], dtype=float))
+        self._checkpoint.save(state, meta, history._table())
 
 
 def _within(prefix: str, state: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from dplast.coupling import Coupled
 from dplast.errors import InputError
 from dplast.mesh import cells
 from dplast.mesh.raw import outer_faces
-from dplast.output.values import at_cell_points, named_values
+from dplast.output.values import at_cell_points, cell_means, named_values
 
 # Firedrake numbers the corners of quadrilaterals and hexahedra like binary digits; these go round them.
 _ROUND = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7, 3]}
@@ -42,9 +42,8 @@ def take_snapshot(coupled: Coupled, time: float) -> Snapshot:
     corners = parallel.joined(comm, cells.global_nodes(linear)[cells.cell_nodes(linear)])
 
     def sample(function: fd.Function) -> np.ndarray:
-        space = function.function_space()
-        if cells.is_quadrature(space):
-            return parallel.joined(comm, at_cell_points(function, space).mean(axis=1))
+        if cells.is_quadrature(function.function_space()):
+            return parallel.joined(comm, cell_means(function))
         by_cell = parallel.joined(comm, at_cell_points(function, linear))
         values = np.empty((linear.dim(), *by_cell.shape[2:]))
         values[corners] = by_cell

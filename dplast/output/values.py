@@ -65,6 +65,12 @@ def at_cell_points(function: fd.Function, space: Any) -> np.ndarray:
     )
 
 
+def cell_means(function: fd.Function) -> np.ndarray:
+    """A quadrature field's plain mean over the points of each of this rank's cells."""
+    values = at_cell_points(function, function.function_space())
+    return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
+
+
 def quadrature_values(coupled: Coupled) -> dict[str, np.ndarray]:
     """Coordinates, volumes and every quantity at the quadrature points, from all ranks."""
     mesh, comm = coupled.domain.mesh, coupled.domain.comm

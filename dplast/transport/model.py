@@ -73,6 +73,9 @@ class Model:
         state = _State(time, c, held, np.zeros((len(c), 2)))
         self.accepted, self.trial, self._solved_for = state, state, []
         if not problem.transient:
+            # From zero every node would start on the lower bound, and be freed layer by layer.
+            levels = self.supply.at(time, None).levels
+            self.c.dat.data[:] = (parallel.smallest(self.comm, levels) + parallel.largest(self.comm, levels)) / 2
             self.solve(time)
         else:
             if problem._given_bounds:

@@ -18,6 +18,7 @@ from dplast.transport.supply import Data
 
 # With PETSc's default tolerance of 1e-8, nodes near a bound are taken to be on it, and the active set cycles.
 _BOUNDED = {"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}
+_SWEEPS = 40
 _REASON = PETSc.SNES.ConvergedReason
 
 
@@ -42,7 +43,7 @@ class System:
     ) -> None:
         self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, c, fixed, cost
         self.setting, self.comm, self.bounded = flux.setting, flux.setting.comm, bounded
-        self._error, self._last_active = np.inf, np.zeros(0, dtype=bool)
+        self._error, self._last_active = np.inf, np.zeros(len(c.dat.data_ro), dtype=bool)
         self._mass = None
         if transient and not lumped:
             form = self.setting.weighted(fd.TrialFunction(self.setting.space), self.setting.domain._dx(None, 4))
@@ -63,7 +64,7 @@ class System:
         options = (_BOUNDED if bounded else {"snes_type": "newtonls"}) | {
             "snes_linesearch_type": "none",
             "snes_max_it": 200,
-            "snes_rtol": 1e-12 if transient else 1e-10,
+            "snes_rtol": 1e-12 if transient else 1e-9,
         }
         options |= solvers.linear_options(solver, amg, self.comm, symmetric)
         self._own_tolerance = not (isinstance(solver, Mapping) and "ksp_rtol" in options)
@@ -72,6 +73,8 @@ class System:
         self.snes.setJacobian(self._jacobian, self.matrix)
         self._options = solvers.configure(self.snes, options, "transport")
         self.snes.setConvergenceTest(self._test)
+        if bounded and symmetric and self._linear:
+            self.snes.setLineSearchPreCheck(self._look_ahead)
 
     def solve(self, data: Data, bounds: tuple[Any, Any], stored_before: np.ndarray, inverse_step: float) -> None:
         """Solve from the current ``c``, and leave the solution there."""
@@ -163,13 +166,42 @@ class System:
             loosest = 1e-3 if self._set_changed else 1e-11 if self._linear else 1e-6
             snes.ksp.setTolerances(rtol=max(needed, loosest))
 
+    def _look_ahead(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """After a step that changes the active set, relax the field before the next set is chosen.
+
+        By itself the method frees one layer of nodes from a bound in each iteration. Accelerated
+        projected-gradient sweeps cross a layer each too, at a hundredth of the cost.
+        """
+        start, low, high = x.array_r, self._low.array_r, self._high.array_r
+        offset = self._residual.array_r - self._times(self.matrix, start)
+
+        def slope(values: np.ndarray) -> np.ndarray:
+            gradient = self._times(self.matrix, values) + offset
+            gradient[self.fixed] = 0
+            return gradient
+
+        current = np.clip(start - step.array_r, low, high)
+        gradient = slope(current)
+        active = ((current <= low) & (gradient > 0)) | ((current >= high) & (gradient < 0))
+        if not parallel.anywhere(self.comm, active != self.active):
+            return False
+        rows, _, entries = self.matrix.getValuesCSR()
+        length = 1 / np.add.reduceat(np.abs(entries), rows[:-1])  # short enough to be stable
+        ahead = current
+        for sweep in range(_SWEEPS):
+            following = np.minimum(np.maximum(ahead - length * slope(ahead), low), high)
+            ahead, current = following + sweep / (sweep + 3) * (following - current), following
+        # Aim past a bound, so that PETSc's projection lands on it exactly.
+        step.array[:] = start - current + (current <= low) - (current >= high)
+        return True
+
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Each node's imbalance is weighed against its own row, so that a slow region counts as much as a fast one."""
         comm, rtol = self.comm, snes.getTolerances()[0]
         if iteration:
             self.cost.iterations += 1
             self.cost.linear_iterations += snes.ksp.getIterationNumber()
-        self._set_changed = parallel.anywhere(comm, self.active != self._last_active if iteration else self.active)
+        self._set_changed = parallel.anywhere(comm, self.active != self._last_active)
         self._last_active = self.active
         size = parallel.magnitude(comm, self.c.dat.data_ro)
         step = self._scale * parallel.magnitude(comm, snes.getSolutionUpdate().array_r) if iteration else np.inf

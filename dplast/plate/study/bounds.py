@@ -54,7 +54,11 @@ def write(report: Report, runs: Runs) -> None:
         for model in MODELS:
             cg, nn = (run.fields(LAST) for run in pair(runs, model).values())
             grid.append(
-                [Panel(f"CG, model {model}", cg), Panel(f"NN, model {model}", nn), minus(f"CG minus NN, model {model}", cg, nn, name)]
+                [
+                    Panel(f"CG, model {model}", cg),
+                    Panel(f"NN, model {model}", nn),
+                    minus(f"CG minus NN, model {model}", cg, nn, name),
+                ]
             )
         maps(report, f"cg_nn_residual_{name}", name, grid, f"{what} after unloading, Case I.")
     _high_anisotropy(report, runs)

@@ -70,8 +70,8 @@ def run(flags: Namespace) -> None:
             f"{len(verdicts) - sum(verdicts)} do not. Every result comes from this study's {len(runs.done)} runs, "
             "unless it is marked as published.",
             "A quarter of a 36 by 20 mm plate with a hole of radius 5 mm is pulled along x in plane stress, up to "
-            "133.65 MPa at step 16, and unloaded by step 26. A species diffuses in, with c = 1 on the hole and c = 0 on "
-            "the top edge. Point A is (18, 0) and point B is (0, 10). Case I has principal diffusivities (50, 1); "
+            "133.65 MPa at step 16, and unloaded by step 26. A species diffuses in, with c = 1 on the hole and c = 0 "
+            "on the top edge. Point A is (18, 0) and point B is (0, 10). Case I has principal diffusivities (50, 1); "
             "Case II has (1, 1), (1, 5) or (1, 500), with stronger degradation and strain dependence. Unless stated, "
             f"coupling is two-way with one pass a step, on {domain.cell_count:,} linear triangles.",
             f"Each figure and table links to its values. The history of every run is under {store.name}/.",
@@ -79,5 +79,6 @@ def run(flags: Namespace) -> None:
     )
     if COMM_WORLD.rank == 0:
         print(
-            f"{sum(verdicts)} of {len(verdicts)} findings hold. Wrote {folder / 'index.html'} in {perf_counter() - began:.0f} s."
+            f"{sum(verdicts)} of {len(verdicts)} findings hold. "
+            f"Wrote {folder / 'index.html'} in {perf_counter() - began:.0f} s."
         )

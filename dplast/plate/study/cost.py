@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import product
+
 from dplast.plate.study.bounds import pair
 from dplast.plate.study.drawing import Curves
 from dplast.plate.study.report import Report
@@ -12,30 +14,23 @@ def write(report: Report, runs: Runs) -> None:
     report.heading("Cost")
     report.text(
         "Case I, two-way, one pass a step, under BoomerAMG. Assembly covers the kernels and the return map; solve is "
-        "the rest of each subproblem's time. Step 1 carries no load. It has two transport solves, the initial field "
-        "and the pass, and its times include loading the kernels. Times are single measurements on the machine "
+        "the rest of each subproblem's time. Step 1 carries no load; it finds the initial concentration, "
+        "and its times include loading the kernels. Times are single measurements on the machine "
         "that made this page."
     )
-    rows = []
-    for model in MODELS:
-        for name, run in pair(runs, model).items():
-            for step in (1, 6, 11, 16, 21, 26):
-                row: list[object] = [model, name, step]
-                for part, outer, inner in (
-                    ("mechanics", "newton_iterations", "linear_iterations"),
-                    ("transport", "transport_iterations", "transport_linear_iterations"),
-                ):
-                    whole, assembly = (
-                        1000 * run.at(f"{part}_{kind}", step) for kind in ("seconds", "assembly_seconds")
-                    )
-                    row += [run.at(outer, step), run.at(inner, step), round(assembly, 1), round(whole - assembly, 1)]
-                rows.append([*row, run.at("violations_pct", step)])
-    header = ["Model", "Diffusion", "Step"]
-    for part, outer in (("Deformation", "Newton"), ("Transport", "outer")):
-        header += [
-            f"{part}: {text}" for text in (f"{outer} iterations", "Krylov iterations", "assembly (ms)", "solve (ms)")
-        ]
-    report.table("cost", "Iterations and times of single steps.", [*header, "Nodes outside [0, 1] (%)"], rows)
+    for part, title, method, outer, inner in (
+        ("mechanics", "Deformation", "Newton", "newton_iterations", "linear_iterations"),
+        ("transport", "Transport", "Outer", "transport_iterations", "transport_linear_iterations"),
+    ):
+        rows = []
+        for model, step in product(MODELS, (1, 6, 11, 16, 21, 26)):
+            for name, run in pair(runs, model).items():
+                whole, assembly = (1000 * run.at(f"{part}_{kind}", step) for kind in ("seconds", "assembly_seconds"))
+                times = round(assembly, 1), round(whole - assembly, 1)
+                counts = run.at(outer, step), run.at(inner, step)
+                rows.append([model, step, name, *counts, *times, run.at("violations_pct", step)])
+        header = ["Model", "Step", "Diffusion", f"{method} iterations", "Krylov iterations", "Assembly (ms)"]
+        report.table(f"cost_{part}", f"{title}.", [*header, "Solve (ms)", "Nodes outside [0, 1] (%)"], rows)
     _anisotropy(report, runs)
 
 
@@ -57,6 +52,6 @@ def _anisotropy(report: Report, runs: Runs) -> None:
         ax.set_ylim(bottom=0)
     report.text(
         f"Case II under NN. With model I, a step takes on average {', '.join(means)} active-set iterations. Each "
-        "step starts from the last one's field; step 1 starts from zero."
+        "step starts from the last one's field; step 1 starts from c = 0.5."
     )
     curves.into(report, "anisotropy", "Transport iterations in each step of Case II.")

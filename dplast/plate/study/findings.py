@@ -163,7 +163,8 @@ def _on_the_rest(runs: Runs) -> Iterator[Finding]:
     for model in reversed(MODELS):
         values = [(poster_run(runs, *key).at("ux_A", PEAK), mm[1]) for key, mm in PUBLISHED.items() if key[0] == model]
         yield (
-            f"Model {model}: ux at A peaks at {' and '.join(f'{b}' for _, b in values)} mm (poster; held if within 1 %).",
+            f"Model {model}: ux at A peaks at {' and '.join(f'{b}' for _, b in values)} mm "
+            "(poster; held if within 1 %).",
             " and ".join(f"{a:.5f} mm ({percent_above(a, b):+.1f} %)" for a, b in values) + ".",
             all(abs(percent_above(a, b)) <= 1 for a, b in values),
         )

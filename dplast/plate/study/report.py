@@ -27,7 +27,7 @@ figcaption, caption { font-size: .9rem; color: #445; text-align: left; } caption
 table { border-collapse: collapse; font-size: .88rem; width: 100%; }
 th, td { padding: .3rem .55rem; border-bottom: 1px solid #dde; text-align: left; vertical-align: top; }
 th { border-bottom: 2px solid #99a; vertical-align: bottom; }
-.number { text-align: right; font-variant-numeric: tabular-nums; } td.number { white-space: nowrap; }
+.number { text-align: right; font-variant-numeric: tabular-nums; } td.number, td.short { white-space: nowrap; }
 .holds, .fails { font-weight: 600; white-space: nowrap; } .holds { color: #005a8c; } .fails { color: #a84300; }
 """
 HOLDS, FAILS = "holds", "does not hold"
@@ -35,7 +35,8 @@ HOLDS, FAILS = "holds", "does not hold"
 
 def _cell(value: Any) -> str:
     if isinstance(value, str):
-        return f'<td class="{ {HOLDS: "holds", FAILS: "fails"}.get(value, "text") }">{escape(value)}</td>'
+        kind = {HOLDS: "holds", FAILS: "fails"}.get(value, "short" if len(value) < 25 else "text")
+        return f'<td class="{kind}">{escape(value)}</td>'
     text = "not reached" if math.isnan(value) else f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
     return f'<td class="number">{text}</td>'
 

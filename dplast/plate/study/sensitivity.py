@@ -65,7 +65,8 @@ def _sweep(
     peak, unloaded, mean = np.max(last_change, axis=0)
     report.text(
         f"With the {axis} going from {levels[-2]:g} to {levels[-1]:g}, the displacement at A changes by at most "
-        f"{peak:.2g} % at peak and {unloaded:.2g} % after unloading, and the mean concentration at peak by {mean:.2g} %."
+        f"{peak:.2g} % at peak and {unloaded:.2g} % after unloading, "
+        f"and the mean concentration at peak by {mean:.2g} %."
     )
     curves.into(report, f"convergence_{key}", f"Differences from the result with {best}; two-way, NN, one pass.")
     report.table(

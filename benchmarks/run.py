@@ -1,0 +1,234 @@
+"""python run.py [NAME ...]: time whole processes with warm kernels, check their answers, and print the table.
+
+Keep the machine otherwise idle. Meshes, logs and results go to results/bench.
+"""
+
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from statistics import median
+from time import perf_counter
+
+import calculix
+import numpy as np
+
+HERE = Path(__file__).resolve().parent
+WORK = HERE.parent / "results" / "bench"
+MESHES = {  # arguments of meshes.py
+    "tiny": (2, 0),
+    "10k": (0.187, 0),
+    "100k": (0.24, 2),
+    "1M": (0.0757, 2),
+    "tiny3d": (4, 0, 2),
+    "3d": (0.66, 1, 2),
+}
+LEAN = ("--no-paraview", "--checkpoint-every", "0")  # as the programs that it is compared with
+ANISOTROPIC = ("--d1", "1", "--d2", "500")
+
+
+@dataclass
+class Result:
+    seconds: float
+    megabytes: float  # of the largest process
+    history: np.ndarray | None
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.megabytes:,.0f} MB"
+
+    @property
+    def krylov(self) -> float:
+        return self.history["linear_iterations"].sum() / self.history["newton_iterations"].sum()
+
+
+def measure(name: str, *command, history: str | None = None, **environment) -> Result:
+    with (WORK / f"{name}.log").open("w") as log:
+        began = perf_counter()
+        process = subprocess.Popen(
+            list(map(str, command)), cwd=WORK, stdout=log, stderr=log, env=os.environ | environment
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = perf_counter() - began
+    if status:
+        sys.exit(f"{name} failed; see {log.name}")
+    table = np.genfromtxt(WORK / history, delimiter=",", names=True) if history else None
+    result = Result(seconds, usage.ru_maxrss * 1024 / 1e6, table)
+    counts = [f"{table[key].sum():.0f} {key}" for key in table.dtype.names if "iterations" in key] if history else []
+    print(f"  {name}: {result}", *counts, sep=", ", file=sys.stderr, flush=True)
+    return result
+
+
+def script(name: str, *arguments) -> list:
+    return [sys.executable, HERE / f"{name}.py", *arguments]
+
+
+@cache
+def mesh(name: str) -> Path:
+    path = WORK / f"{name}.msh"
+    subprocess.run(list(map(str, script("meshes", path, *MESHES[name]))), check=True, stdout=subprocess.DEVNULL)
+    return path
+
+
+def plate_once(size: str | None, *flags, ranks: int = 1, **environment) -> Result:
+    name = "_".join(["dplast", size or "paper", *(flag.strip("-") for flag in flags), f"n{ranks}"])
+    launcher = ["mpiexec", "-n", ranks] if ranks > 1 else []
+    options = [*flags, *(["--mesh", mesh(size)] if size else []), "--no-plots", "--out", name, "--overwrite"]
+    command = [*launcher, sys.executable, "-m", "dplast", "plate", *options]
+    return measure(name, *command, history=f"{name}/history.csv", **environment)
+
+
+@cache
+def plate(size: str, *flags, ranks: int = 1) -> Result:
+    if size != "tiny":
+        plate("tiny", *LEAN)  # compiles the kernels
+    return plate_once(size, *flags, ranks=ranks)
+
+
+def agree(first: np.ndarray, second: np.ndarray, tolerance: float) -> str:
+    gap = np.abs(first - second).max() / np.abs(second).max()
+    if not gap <= tolerance:
+        sys.exit(f"The answers differ by {gap:.2g} of the largest displacement; at most {tolerance:g} is allowed.")
+    return f"answers agree to {gap:.0e}"
+
+
+def row(work: str, value: float, limit: float, details: str, at_least: bool = False) -> tuple[str, ...]:
+    met = value >= limit if at_least else value <= limit
+    target = f"{'at least' if at_least else 'at most'} {limit:g}"
+    return work, f"{value:.3g}", target, "met" if met else "MISSED", details
+
+
+def baseline():
+    for size in ("tiny", "100k"):
+        plain = measure(f"baseline_{size}", *script("baseline", mesh(size), "baseline.csv"), history="baseline.csv")
+    ours, full = plate("100k", *LEAN), plate("100k")
+    same = agree(ours.history["ux_A"], plain.history["ux_A"], 1e-5)
+    yield row(
+        "100k, two-way: speed-up on the plain script",
+        plain.seconds / ours.seconds,
+        3,
+        f"{ours} against {plain}; {same}",
+        True,
+    )
+    yield row("... writing ParaView files and checkpoints too", plain.seconds / full.seconds, 3, str(full), True)
+    yield row("... peak memory (MB)", ours.megabytes, 700, f"{full.megabytes:.0f} with those files")
+
+
+def against_calculix():
+    ours = plate("100k", *LEAN, "--coupling", "uncoupled")
+    calculix.write_deck(mesh("100k"), WORK / "ccx.inp", ours.history["traction"])
+    theirs = measure("calculix", "ccx", "ccx")
+    same = agree(ours.history["ux_A"], calculix.read_displacements(WORK / "ccx.dat"), 0.02)
+    yield row(
+        "100k, uncoupled: speed-up on CalculiX",
+        theirs.seconds / ours.seconds,
+        10,
+        f"{ours} against {theirs}; {same}",
+        True,
+    )
+
+
+def scaling():
+    small, large = plate("100k", *LEAN), plate("1M", *LEAN)
+    same = agree(small.history["ux_A"], large.history["ux_A"], 0.01)
+    yield row("100k to 1M: time", large.seconds / small.seconds, 13, f"{large}; {same}")
+    yield row("... memory", large.megabytes / small.megabytes, 13, "")
+    yield row(
+        "... Krylov iterations a Newton step",
+        large.krylov / small.krylov,
+        1.5,
+        f"{small.krylov:.1f} to {large.krylov:.1f}",
+    )
+
+
+def ranks():
+    one, two = plate("1M", *LEAN), plate("1M", *LEAN, ranks=2)
+    same = agree(two.history["ux_A"], one.history["ux_A"], 1e-5)
+    yield row("1M: speed-up on 2 ranks", one.seconds / two.seconds, 1.6, f"{two} a rank; {same}", True)
+
+
+def solid():
+    _, ours, plain = (
+        measure(f"{size}_{settings}", *script("solid", mesh(size), "solid", settings), history="solid/history.csv")
+        for size, settings in (("tiny3d", "default"), ("3d", "default"), ("3d", "baseline"))
+    )
+    same = agree(ours.history["ux_A"], plain.history["ux_A"], 1e-5)
+    yield row(
+        "3D: speed-up on the plain solver settings",
+        plain.seconds / ours.seconds,
+        3,
+        f"{ours} against {plain}; {same}",
+        True,
+    )
+
+
+def bounds():
+    for name, flags, limit in (("Case I", (), 1.15), ("anisotropy 500", ANISOTROPIC, 1.5)):
+        bounded, galerkin = plate("100k", *LEAN, *flags), plate("100k", *LEAN, *flags, "--formulation", "cg")
+        same = agree(galerkin.history["ux_A"], bounded.history["ux_A"], 0.01)
+        yield row(
+            f"100k, {name}: NN's time over CG's",
+            bounded.seconds / galerkin.seconds,
+            limit,
+            f"{bounded} against {galerkin}; {same}",
+        )
+    coarse, fine = (
+        plate(size, *LEAN, "--case", "II").history["transport_iterations"].mean() for size in ("10k", "100k")
+    )
+    yield row("10k, Case II high: active-set iterations a step", coarse, 10, f"{fine:.1f} at 100k")
+
+
+def small():
+    cache_folder = WORK / f"cache{os.getpid()}"
+    cold = plate_once(None, FIREDRAKE_CACHE_DIR=str(cache_folder))
+    plate_once(None)
+    rounds = [
+        (measure("import", sys.executable, "-c", "import firedrake"), plate_once(None, *LEAN), plate_once(None))
+        for _ in range(5)
+    ]
+    bare, lean, full = (median(result.seconds for result in column) for column in zip(*rounds, strict=True))
+    yield row(
+        "Paper-sized plate: time over `import firedrake`",
+        lean / bare,
+        1.5,
+        f"{lean:.1f} s against {bare:.1f} s, medians of 5",
+    )
+    yield row(
+        "... writing ParaView files and checkpoints too",
+        full / bare,
+        1.5,
+        f"{full:.1f} s; {cold.seconds:.0f} s with a cold cache",
+    )
+
+
+def memory():
+    resident = measure("long_run", *script("long_run", "long"), history="long/history.csv").history["resident_mb"]
+    growth = 100 * (resident[-1] / resident[100] - 1)
+    yield row(
+        "1,000 steps: growth of memory from step 100 (%)", growth, 2, f"{resident[100]:.0f} to {resident[-1]:.0f} MB"
+    )
+
+
+def direct():
+    for size in ("10k", "100k"):
+        factored, default = plate(size, *LEAN, "--solver", "direct"), plate(size, *LEAN)
+        same = agree(factored.history["ux_A"], default.history["ux_A"], 1e-5)
+        ratio = f"{factored.seconds / default.seconds:.2f}"
+        yield f"{size}: direct solver's time over the default's", ratio, "", "", f"{factored} against {default}; {same}"
+
+
+BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, direct, against_calculix, solid, scaling, ranks)}
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or list(BENCHMARKS)
+    if unknown := set(chosen) - set(BENCHMARKS):
+        sys.exit(f"Unknown benchmark {', '.join(unknown)}. Choose from: {', '.join(BENCHMARKS)}")
+    WORK.mkdir(parents=True, exist_ok=True)
+    os.environ["OMP_NUM_THREADS"] = "1"
+    rows = [("Work", "Measured", "Target", "Verdict", "Details"), ("---",) * 5]
+    for name in chosen:
+        print(name, file=sys.stderr, flush=True)
+        rows += BENCHMARKS[name]()
+        (WORK / "table.md").write_text("".join(f"| {' | '.join(cells)} |\n" for cells in rows))
+    print((WORK / "table.md").read_text())
