@@ -7,7 +7,7 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 endif
 
-.PHONY: demo setup study bench test lint
+.PHONY: demo setup study bench test verification lint
 
 demo: setup
 	$(BIN)/python demos/plate_hole.py
@@ -29,6 +29,10 @@ test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 	mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest --color=no : \
 		-n 1 $(BIN)/python -m pytest -qq --color=no --disable-warnings
+
+verification: setup
+	$(BIN)/python -m pytest -q -s $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient)) \
+		2>&1 | grep -E '^measured|passed|failed'
 
 lint: setup
 	$(BIN)/ruff check .

@@ -53,6 +53,13 @@ def update(x):
     raise RuntimeError("the return map did not converge")
 
 
+def elastic_first_tangent(x):
+    """Without this, Newton's method cycles at the first step of unloading."""
+    if deformation.snes.its == 0:
+        local.assign(0)
+        respond()
+
+
 v = fd.TestFunction(V)
 e, virtual, normal = modes(fd.TrialFunction(V)), modes(v), [*new][10:]
 residual = dot([*new][:3], virtual) * dx - traction * v[0] * fd.ds(RIGHT)
@@ -62,6 +69,7 @@ deformation = fd.NonlinearVariationalSolver(
     fd.NonlinearVariationalProblem(residual, u, supports, tangent * dx),
     solver_parameters=LINEAR | {"snes_linesearch_type": "none", "snes_rtol": 1e-9, "snes_stol": 0},
     pre_function_callback=update,
+    pre_jacobian_callback=elastic_first_tangent,
 )
 
 turn = np.array([[0.5, -(0.75**0.5)], [0.75**0.5, 0.5]])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -53,8 +55,11 @@ def writing() -> Iterator[None]:
 
 
 def warn(comm: Comm, message: str) -> None:
+    """Warn from rank 0, pointing at the user's own line."""
     if comm.rank == 0:
-        warnings.warn(message, DplastWarning, stacklevel=3)
+        modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        depth = next((depth for depth, name in enumerate(modules, 1) if name.split(".")[0] != "dplast"), 1)
+        warnings.warn(message, DplastWarning, stacklevel=depth)
 
 
 def total(comm: Comm, values: Any) -> float:

@@ -20,7 +20,7 @@ from dplast.output.snapshot import Snapshot, outline, polygons
 __all__ = ["curve", "field", "mark_out_of_bounds", "save"]
 
 
-def _copies(snapshot: Snapshot, deform: float, mirror: str) -> list[np.ndarray]:
+def _copies(snapshot: Snapshot, deform: float, mirror: str, scale: float) -> list[np.ndarray]:
     """The points of each mirror image."""
     points, size = snapshot.points, snapshot.points.shape[1]
     if size == 1:
@@ -29,7 +29,7 @@ def _copies(snapshot: Snapshot, deform: float, mirror: str) -> list[np.ndarray]:
         points = points + deform * np.column_stack([snapshot[f"u{axis}"] for axis in "xyz"[:size]])
     if not set(mirror) <= set("xyz"[:size]):
         raise InputError(f"mirror must name the coordinates to reflect, such as 'x' or 'xy', not {mirror!r}.")
-    copies = [points]
+    copies = [scale * points]
     for axis in set(mirror):
         copies += [copy * np.where(np.arange(size) == "xyz".index(axis), -1, 1) for copy in copies]
     return copies
@@ -45,12 +45,14 @@ def field(
     cmap: Any = "viridis",
     deform: float = 0.0,
     mirror: str = "",
+    scale: float = 1.0,
     colorbar: bool = True,
 ) -> Any:
     """Colour the body by a field, or by an array with a value for each point or cell; return the mappable.
 
-    ``deform`` magnifies the displacement. ``mirror="xy"`` reflects x and y. A 3D body shows its
-    surface, on an axis made with ``projection="3d"``.
+    ``deform`` magnifies the displacement. ``mirror="xy"`` reflects x and y. ``scale`` multiplies the
+    coordinates, to draw metres as millimetres. A 3D body shows its surface,
+    on an axis made with ``projection="3d"``.
     """
     values = snapshot[name] if isinstance(name, str) else np.asarray(name, dtype=float)
     nodal = name in snapshot.nodal if isinstance(name, str) else len(values) != len(snapshot.cells)
@@ -58,7 +60,7 @@ def field(
         raise InputError(
             f"Give {len(snapshot.points)} values, one for each point, or {len(snapshot.cells)} for the cells."
         )
-    copies = _copies(snapshot, deform, mirror)
+    copies = _copies(snapshot, deform, mirror, scale)
     faces, owners = polygons(snapshot)
     low, high = limits or (values.min(), values.max())
     style = {"cmap": cmap, "norm": Normalize(low, high if high > low else low + (abs(low) or 1)), "rasterized": True}
@@ -80,7 +82,7 @@ def field(
     ax.set_aspect("equal")
     if colorbar:
         text = label or (name if isinstance(name, str) else "")
-        ax.figure.colorbar(image, ax=ax, label=text, **({"shrink": 0.6, "pad": 0.1} if corners.shape[2] == 3 else {}))
+        ax.figure.colorbar(image, ax=ax, label=text, **({"shrink": 0.6, "pad": 0.16} if corners.shape[2] == 3 else {}))
     return image
 
 
@@ -95,7 +97,14 @@ def _surface(ax: Any, corners: np.ndarray, values: np.ndarray, style: dict[str, 
 
 
 def mark_out_of_bounds(
-    ax: Any, snapshot: Snapshot, bounds: tuple[float, float], *, deform: float = 0.0, mirror: str = "", size: float = 14
+    ax: Any,
+    snapshot: Snapshot,
+    bounds: tuple[float, float],
+    *,
+    deform: float = 0.0,
+    mirror: str = "",
+    scale: float = 1.0,
+    size: float = 14,
 ) -> list[Any]:
     """Mark the nodes where ``c`` is below or above ``bounds``; return the labelled markers, for a legend."""
     c, (low, high) = snapshot["c"], bounds
@@ -103,7 +112,7 @@ def mark_out_of_bounds(
     kinds = [(c < low - slack, f"c < {low:g}", "v", "#ff9dd1"), (c > high + slack, f"c > {high:g}", "^", "#d55e00")]
     return [
         ax.scatter(
-            *np.concatenate([points[outside] for points in _copies(snapshot, deform, mirror)]).T,
+            *np.concatenate([points[outside] for points in _copies(snapshot, deform, mirror, scale)]).T,
             s=size, marker=marker, color=colour, edgecolors="black", linewidths=0.3, label=text, zorder=3,
         )
         for outside, text, marker, colour in kinds

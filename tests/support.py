@@ -70,6 +70,23 @@ def run(mechanics=None, transport=None, times=(1.0,), probes=None, **options):
     return dp.Simulation(mechanics, transport, **options).run(times, probes, progress=False)
 
 
+def measured(what, value):
+    """`make verification` collects these lines."""
+    print(f"\nmeasured: {os.environ['PYTEST_CURRENT_TEST'].split('::')[1].split()[0]}: {what} {value:.3g}")
+
+
+def assert_close(found, expected, rtol):
+    error = np.abs(np.divide(found, expected) - 1).max()
+    measured("relative error", error)
+    assert error <= rtol, f"{found} is not {expected}"
+
+
+def assert_order(errors, order, margin):
+    """The errors are at a step or cell size and at half of it."""
+    measured("order", found := np.log2(errors[0] / errors[1]))
+    assert found == pytest.approx(order, abs=margin)
+
+
 def warns(message):
     """Expect a warning where it is given: on rank 0."""
     return pytest.warns(dp.DplastWarning, match=message) if fd.COMM_WORLD.rank == 0 else nullcontext()
@@ -78,6 +95,8 @@ def warns(message):
 def assert_histories_agree(found, expected, tolerance, percent=0.5):
     """Within ``tolerance`` of each column's largest magnitude (of 1 for c_min), and ``percent`` points for shares."""
     assert len(expected["time"]) > 1
+    if "ux_A" in expected:
+        measured("error in ux_A", np.abs(found["ux_A"] - expected["ux_A"]).max() / np.abs(expected["ux_A"]).max())
     for name in expected:
         if not name.endswith(("seconds", "iterations")):
             # A reaction that equilibrium makes zero is measured against the others.

@@ -10,7 +10,18 @@ import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
-from support import ELASTIC, HYPOTHESES, POISSON, YIELD, YOUNG, bar, rectangle, run
+from support import (
+    ELASTIC,
+    HYPOTHESES,
+    POISSON,
+    YIELD,
+    YOUNG,
+    assert_close,
+    bar,
+    measured,
+    rectangle,
+    run,
+)
 
 import dplast as dp
 
@@ -42,7 +53,7 @@ def test_uniaxial_curve(name, hypothesis):
             kappa = brentq(lambda k, e=strain: YOUNG * (e - k) - flow(k), 0, strain, xtol=1e-16)
         stresses.append(YOUNG * (strain - kappa))
     area = np.pi if hypothesis == "axisymmetric" else 1
-    np.testing.assert_allclose(history["sigma_yy_P"], stresses, rtol=1e-6)
+    assert_close(history["sigma_yy_P"], stresses, rtol=1e-6)
     np.testing.assert_allclose(history["reaction_y_top"], area * np.array(stresses), rtol=1e-6)
     np.testing.assert_allclose(history["kappa_P"][-1], kappa, rtol=1e-6)
     lateral = -POISSON * stresses[-1] / YOUNG - kappa / 2
@@ -63,7 +74,7 @@ def test_plane_strain_curve(name):
         if 2 * mu * strain - 3 * mu * kappa > flow(kappa):
             kappa = brentq(lambda k, e=strain: 2 * mu * e - 3 * mu * k - flow(k), 0, strain, xtol=1e-16)
         expected.append(abs(2 * mu * strain - 3 * mu * kappa))
-    np.testing.assert_allclose(run(mechanics, times=range(1, 5))["von_mises_max"], expected, rtol=1e-6)
+    assert_close(run(mechanics, times=range(1, 5))["von_mises_max"], expected, rtol=1e-6)
 
 
 def test_model_one_has_the_slope_et():
@@ -86,7 +97,8 @@ def test_kinematic_loop(hypothesis, isotropic):
         plastic, kappa = plastic + np.sign(relative) * growth, kappa + growth
         expected.append(YOUNG * (strain - plastic))
     history = run(mechanics, times=times, probes={"P": [0.3] * mechanics.domain.dimension})
-    np.testing.assert_allclose(history["sigma_yy_P"], expected, atol=1e-6 * YIELD)
+    measured("error over the yield stress", error := np.abs(history["sigma_yy_P"] - expected).max() / YIELD)
+    assert error < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -104,7 +116,7 @@ def test_nafems_nl1(modulus, published):
     solid = dp.Solid(dp.Elasticity(250e3, 0.25), dp.LinearHardening(5, modulus))
     mechanics = dp.Mechanics(rectangle(1, 1, quadrilateral=True), solid, "plane_strain", conditions)
     history = run(mechanics, times=range(1, 9), stepping=dp.Stepping(max_step=1 / 200))
-    np.testing.assert_allclose(history["von_mises_max"], published, rtol=0.015)
+    assert_close(history["von_mises_max"], published, rtol=0.015)
 
 
 class Specimen:
@@ -198,7 +210,9 @@ def check_tangent(specimen):
         u.dat.data[:] = base + step * direction.array.reshape(base.shape)
         assert specimen.points.update()
         forces.append(newton._internal_force())
-    np.testing.assert_allclose((forces[0] - forces[1]) / 2e-9, product.array, atol=1e-6 * np.abs(product.array).max())
+    error = np.abs((forces[0] - forces[1]) / 2e-9 - product.array).max() / np.abs(product.array).max()
+    measured("relative error", error)
+    assert error < 1e-6
 
 
 def test_tangent_equals_finite_differences(specimen):

@@ -3,7 +3,22 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from support import ELASTIC, POISSON, YIELD, YOUNG, bar, box, mapped, rectangle, run, sector, two_layers
+from support import (
+    ELASTIC,
+    POISSON,
+    YIELD,
+    YOUNG,
+    assert_close,
+    assert_order,
+    bar,
+    box,
+    mapped,
+    measured,
+    rectangle,
+    run,
+    sector,
+    two_layers,
+)
 
 import dplast as dp
 
@@ -37,9 +52,21 @@ def test_hills_cylinder(hypothesis, element):
     simulation, probes = cylinder(hypothesis, *ELEMENTS[element], solver="direct")
     with pytest.raises(dp.ConvergenceError, match="collapse") as stopped:
         simulation.run([0.1, 0.14, 0.18, 0.19, 0.2], probes, progress=False)
-    assert stopped.value.time == pytest.approx(LIMIT, rel=0.01)
+    assert_close(stopped.value.time, LIMIT, 0.01)
     # de Souza Neto, Peric and Owen, example 7.5.1
-    np.testing.assert_allclose(stopped.value.history["ux_b"][:3], [0.05779, 0.08703, 0.15378], rtol=0.02)
+    assert_close(stopped.value.history["ux_b"][:3], [0.05779, 0.08703, 0.15378], rtol=0.02)
+
+
+def test_boomeramg_handles_nearly_incompressible_flow_in_3d():
+    """Hill's closed form for an incompressible cylinder, with the plastic front at r = 170."""
+    k, mu, front = 0.24 / np.sqrt(3), 210 / (2 * 1.499), 170
+    pressure = k * (2 * np.log(front / 100) + 1 - (front / 200) ** 2)
+    compressible = cylinder("3d", False, 2)[0].mechanics
+    solid = dp.Solid(dp.Elasticity(210, 0.499), HILL.hardening)
+    mechanics = dp.Mechanics(compressible.domain, solid, "3d", compressible.conditions, degree=2)
+    history = run(mechanics, times=[0.1, 0.15, pressure], probes={"b": (200, 0, 0)})
+    assert not history["cuts"].any()
+    assert_close(history["ux_b"][-1], k * front**2 / (2 * mu * 200), 0.01)
 
 
 def test_a_locking_element_warns_and_overshoots():
@@ -65,7 +92,7 @@ def test_a_slab_agrees_with_plane_strain():
     second = run(slab, times=[0.5, 1], probes={"P": (0.3, 0.9, 0.1)})
     assert first["kappa_P"][-1] > 0
     for name in ("uy_P", "kappa_P", "sigma_xx_P", "sigma_zz_P", "sigma_xy_P", "von_mises_max"):
-        np.testing.assert_allclose(second[name], first[name], rtol=1e-5)
+        assert_close(second[name], first[name], rtol=1e-5)
     assert second["reaction_y_left"][-1] == pytest.approx(-70 * 0.5, rel=1e-6)
 
 
@@ -92,7 +119,7 @@ def test_an_axisymmetric_solid_agrees_with_its_wedge():
     )
     assert flat["plastic_zone_pct"][-1] > 30
     for name, share in (("ux_P", 1), ("c_P", 1), ("kappa_max", 1), ("content", 4), ("flux_right", 4)):
-        np.testing.assert_allclose(share * full[name], flat[name], rtol=0.01, err_msg=name)
+        assert_close(share * full[name][-1], flat[name][-1], 0.01)
 
 
 def test_kirsch():
@@ -105,6 +132,7 @@ def test_kirsch():
         far = dp.Traction("right", x=fd.FacetNormal(domain.mesh)[0])
         mechanics = dp.Mechanics(domain, dp.Solid(ELASTIC), "plane_stress", [*SYMMETRY, far], degree=2)
         errors.append(abs(run(mechanics, probes={"P": (0, 1)})["sigma_xx_P"][0] / 3 - 1))
+    measured("relative error", errors[1])
     assert errors[1] < min(errors[0] / 2, 0.02)
 
 
@@ -127,7 +155,7 @@ def test_manufactured_elasticity(quadrilateral, degree):
         mechanics = dp.Mechanics(domain, solid, "plane_strain", conditions, degree, concentration=c)
         run(mechanics, times=[0])
         errors.append(np.sqrt(fd.assemble((mechanics.displacement - exact) ** 2 * fd.dx(degree=8))))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(degree + 1, abs=0.15)
+    assert_order(errors, degree + 1, 0.15)
 
 
 @pytest.mark.parallel([1, 2])

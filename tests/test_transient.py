@@ -7,7 +7,20 @@ import ufl
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import erfc, erfcx
-from support import ELASTIC, POISSON, YIELD, YOUNG, bar, interval, rectangle, run, warns
+from support import (
+    ELASTIC,
+    POISSON,
+    YIELD,
+    YOUNG,
+    assert_close,
+    assert_order,
+    bar,
+    interval,
+    measured,
+    rectangle,
+    run,
+    warns,
+)
 
 import dplast as dp
 
@@ -42,7 +55,7 @@ def test_slab_with_adaptive_steps():
     times = [1e-3, 0.0033, 0.01]
     history = run(transport=slab(200), times=times, probes={"P": 0.05})
     assert list(history["time"]) == times
-    np.testing.assert_allclose(history["c_P"], erfc(0.05 / (2 * np.sqrt(times))), rtol=0.01)
+    assert_close(history["c_P"], erfc(0.05 / (2 * np.sqrt(times))), rtol=0.01)
     np.testing.assert_allclose(history["stored"], 2 * np.sqrt(np.divide(times, np.pi)), rtol=0.01)
     np.testing.assert_allclose(history["flux_left"], -1 / np.sqrt(np.multiply(times, np.pi)), rtol=0.01)
     assert imbalance(history) < 1e-9
@@ -50,7 +63,7 @@ def test_slab_with_adaptive_steps():
 
 def test_slab_is_first_order_in_time():
     errors = [profile_error(slab(), 0.01, half_space, fixed(0.01 / n)) for n in (20, 40)]
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(1, abs=0.05)
+    assert_order(errors, 1, 0.05)
 
 
 @pytest.mark.parametrize("lumped", [True, False])
@@ -64,7 +77,7 @@ def test_slab_is_second_order_in_space(lumped):
         transport = dp.Transport(domain, UNIT, conditions, transient=True, lumped=lumped)
         run(transport=transport, times=[0.1], stepping=fixed(0.05))
         errors.append(np.sqrt(fd.assemble((transport.concentration - 0.1 * wave) ** 2 * fd.dx(degree=4))))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.05)
+    assert_order(errors, 2, 0.05)
 
 
 @pytest.mark.parallel([1, 2])
@@ -137,9 +150,9 @@ def test_stress_equilibrium_in_a_closed_body():
         y = fd.SpatialCoordinate(mechanics.domain.mesh)[1]
         exact = 6 * fd.exp(2 * y) / np.expm1(2)
         errors.append(fd.errornorm(exact, transport.concentration) / fd.norm(exact))
-        np.testing.assert_allclose(history["content"], 0.6, rtol=1e-9)
-        assert history["c_max"][1] == pytest.approx(6 * np.exp(2) / np.expm1(2), rel=0.01)
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
+        assert_close(history["content"], 0.6, rtol=1e-9)
+        assert_close(history["c_max"][1], 6 * np.exp(2) / np.expm1(2), 0.01)
+    assert_order(errors, 2, 0.1)
 
 
 def test_a_surface_in_equilibrium_under_stress():
@@ -162,8 +175,9 @@ def time_lag(cells, *traps):
 def test_permeation_time_lag():
     traps = [dp.OrianiTrap(30, 100, 1e3), dp.OrianiTrap(2, 1e3, 1e3)]
     errors = [abs(time_lag(cells, *traps) / ((1 + 3 + 2) / 6) - 1) for cells in (10, 20)]
+    measured("relative error", errors[1])
     assert errors[1] < 0.01
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.05)
+    assert_order(errors, 2, 0.05)
 
 
 def test_fast_kinetics_tend_to_equilibrium():
@@ -175,6 +189,7 @@ def test_fast_kinetics_tend_to_equilibrium():
         profile_error(slab(200, surface, traps=[dp.KineticTrap(2, 2 * rate, rate)]), 0.05, exact, fixed(5e-4)) / 1e-7
         for rate in (1e1, 1e2, 1e5)
     ]
+    measured("error", errors[2])
     assert errors[0] > errors[1] > 0.01 > errors[2]
 
 
@@ -182,7 +197,7 @@ def test_kinetics_against_the_ordinary_differential_equation():
     transport = slab(2, [], initial=1, traps=[dp.KineticTrap(1.5, 4, 0.5, initial_occupancy=0)])
     history = run(transport=transport, times=[0.1, 0.5], probes={"P": 0.5})
     exact = solve_ivp(lambda t, s: 4 * (1 - s) * (1.5 - s) - 0.5 * s, (0, 0.5), [0], t_eval=[0.1, 0.5], rtol=1e-9).y[0]
-    np.testing.assert_allclose(history["c_trapped_P"], exact, rtol=0.01)
+    assert_close(history["c_trapped_P"], exact, rtol=0.01)
     np.testing.assert_allclose(history["content"], 1, rtol=1e-10)
 
 
@@ -201,7 +216,7 @@ def test_new_traps_drain_the_lattice_and_nothing_is_lost(tolerance):
         mechanics, transport, np.linspace(0, 1, 6), stepping=dp.Stepping(tolerance=tolerance), degrading="total"
     )
     occupancy = 2.8e10 * lattice / (sites + 2.8e10 * lattice)
-    np.testing.assert_allclose(history["content"], 2e-6 * (lattice + 1e20 * occupancy), rtol=1e-8)
+    assert_close(history["content"], 2e-6 * (lattice + 1e20 * occupancy), rtol=1e-8)
     assert not history["added_by_bounds"].any()
     assert 0 < history["c_min"][-1] < history["c_mean"][-1] < 1e-4 * lattice
 
@@ -239,7 +254,8 @@ def test_swelling_sphere():
         exact = YOUNG * 1e-3 * 0.5 / (5 * 2 * (1 - POISSON))
         errors.append(np.abs([history["sigma_h_centre"][0] / exact - 1, history["sigma_zz_surface"][0] / exact + 1]))
         assert history["c_mean"][0] == pytest.approx(3 * 0.5 * 2, rel=1e-5)
-    assert np.log2(errors[0][0] / errors[1][0]) == pytest.approx(2, abs=0.3)  # unrelated meshes
+    assert_order([error[0] for error in errors], 2, 0.3)  # unrelated meshes
+    measured("relative error", errors[1].max())
     assert errors[1].max() < 0.01
 
 

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import oracle
 import pytest
-from support import box, interval, mapped, rectangle, run, two_layers
+from support import assert_order, box, interval, mapped, measured, rectangle, run, two_layers
 
 import dplast as dp
 
@@ -31,7 +31,7 @@ def test_manufactured_diffusion(cell):
         transport = dp.Transport(domain, law, conditions)
         run(transport=transport, times=[0])
         errors.append(np.sqrt(fd.assemble((transport.concentration - exact) ** 2 * fd.dx(degree=4))))
-    assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
+    assert_order(errors, 2, 0.1)
 
 
 def solved(domain, principal, bounds):
@@ -48,7 +48,8 @@ def test_nn_is_the_minimiser(reference):
     K = oracle.diffusion_matrix(bounded.points, bounded.cells, (1, 500), np.pi / 3)
     hole = np.hypot(x, y) < 5 + 1e-6
     fixed = hole | (y > 10 - 1e-9)
-    np.testing.assert_allclose(c, oracle.minimiser(K, fixed, hole, (0, 1)), atol=1e-8)
+    measured("difference", difference := np.abs(c - oracle.minimiser(K, fixed, hole, (0, 1))).max())
+    assert difference < 1e-8
     np.testing.assert_allclose(galerkin["c"], oracle.minimiser(K, fixed, hole, (-np.inf, np.inf)), atol=1e-8)
 
     slope, free = (K @ c / np.diag(K))[~fixed], c[~fixed]

@@ -1,0 +1,86 @@
+"""The code in the README, the docs and the demos runs, and the reference matches the package."""
+
+import inspect
+import re
+import runpy
+import shutil
+
+import numpy as np
+import pytest
+from support import PLATE_MESH, ROOT
+
+import dplast as dp
+
+pytestmark = pytest.mark.filterwarnings("ignore::dplast.DplastWarning")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_code_runs(page):
+    shutil.copy(PLATE_MESH, "part.msh")
+    exec(compile("\n".join(blocks(page)), page.name, "exec"), {})
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            file = page.parent / target if target else page
+            assert file.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+def test_the_reference_has_every_name_and_argument():
+    text = (ROOT / "docs" / "reference.md").read_text()
+    for name in dp.__all__:
+        assert f"`{name}" in text
+        if shown := re.search(rf"`{name}\((.+?)\)`", text):
+            listed = re.findall(r"(?:^|, )(\w+)(?==|,|$)", shown[1])
+            assert listed == list(inspect.signature(getattr(dp, name)).parameters), name
+
+
+def demo(name):
+    return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+
+
+def test_the_plate_demo_is_the_benchmark(tmp_path):
+    from dplast.plate import Plate
+
+    script = demo("plate_hole")
+    np.testing.assert_allclose(script["history"]["ux_A"], Plate().run(script["domain"])["ux_A"], rtol=1e-5)
+    assert len(list(tmp_path.glob("results/plate/figures/*.png"))) == 4
+
+
+def test_the_bracket_is_in_equilibrium():
+    history = demo("bracket_3d")["history"]
+    np.testing.assert_allclose(history["reaction_z_wall"], -history["reaction_z_bolt hole"], rtol=1e-4)
+    assert history["kappa_max"][-1] > 0
+
+
+def test_hydrogen_peaks_ahead_of_the_notch_in_equilibrium_with_the_stress():
+    ligament = demo("hydrogen_notch")["ligament"]
+    np.testing.assert_allclose(ligament["c"], 2e21 * np.exp(2e-6 * ligament["sigma_h"] / (8.314 * 300)), rtol=0.02)
+    assert ligament["c"].argmax() > ligament["c_trapped"].argmax() == 0
+
+
+def test_the_particles_surface_yields_both_ways():
+    history = demo("lithium_particle")["history"]
+    assert history["sigma_zz_surface"].min() < -30 < 30 < history["sigma_zz_surface"].max()
+    assert 0 == history["c_min"].min() < history["c_max"].max() <= 1
+    np.testing.assert_allclose(history["stored"], history["supplied"], atol=1e-6 * history["stored"].max())
+
+
+def test_only_galerkin_goes_negative_in_the_concrete(capsys):
+    demo("concrete_moisture")
+    least = dict(re.findall(r"(CG|NN): least c = (\S+);", capsys.readouterr().out))
+    assert float(least["CG"]) < -0.01 < float(least["NN"]) == 0
