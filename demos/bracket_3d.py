@@ -24,7 +24,8 @@ mechanics = dp.Mechanics(domain, steel, hypothesis="3d", degree=2, conditions=[
 transport = dp.Transport(domain, dp.Diffusivity(1), [dp.Concentration("fillet", 1), dp.Concentration("underside", 0)])
 
 simulation = dp.Simulation(mechanics, transport, coupling=dp.OneWay())
-history = simulation.run([0, 0.2, 0.4, 0.6, 0.8, 1], probes={"bolt": (51, 10, 4)}, output="results/bracket", overwrite=True)
+times = [0, 0.2, 0.4, 0.6, 0.8, 1]
+history = simulation.run(times, probes={"bolt": (51, 10, 4)}, output="results/bracket", overwrite=True)
 force = -history["reaction_z_bolt hole"] / 1000
 
 figure = plt.figure(figsize=(12, 3.8), layout="constrained")

@@ -13,7 +13,8 @@ import dplast as dp
 # A quarter of a bar with two notches, 2 mm deep with a root radius of 0.25 mm. The ligament lies on y = 0.
 mm = 1e-3
 depth, radius = 2 * mm, 0.25 * mm
-slot = occ.WorkPlane().Rectangle(depth - radius, radius).Face() + occ.WorkPlane().Circle(depth - radius, 0, radius).Face()
+root = occ.WorkPlane().Circle(depth - radius, 0, radius).Face()
+slot = occ.WorkPlane().Rectangle(depth - radius, radius).Face() + root
 section = occ.WorkPlane().Rectangle(6 * mm, 8 * mm).Face() - slot
 section.edges.name = "wet"
 section.edges.Max(occ.X).name, section.edges.Max(occ.Y).name = "middle", "end"

@@ -46,7 +46,7 @@ class Ramp:
         encoding: str | None = None,
     ) -> Ramp:
         """Read times and values. ``columns`` picks two of several, by heading or by position from 0."""
-        return cls(*read_table(path, columns, decimal, encoding))
+        return cls(*read_table(path, columns, decimal, encoding, "time"))
 
     def repeat(self, cycles: int) -> Ramp:
         """This history, ``cycles`` times end to end."""

@@ -12,7 +12,6 @@ import petsctools
 from firedrake import PETSc
 
 from dplast.errors import InputError
-from dplast.parallel import Comm
 
 SolverChoice: TypeAlias = str | Mapping[str, Any]
 
@@ -37,7 +36,7 @@ def check_solver(solver: SolverChoice) -> None:
         raise InputError(f"solver must be 'amg', 'direct' or a dict of PETSc options, not {solver!r}.")
 
 
-def linear_options(solver: SolverChoice, amg: dict[str, Any], comm: Comm, symmetric: bool = True) -> dict[str, Any]:
+def linear_options(solver: SolverChoice, amg: dict[str, Any], symmetric: bool = True) -> dict[str, Any]:
     """The options that ``solver`` stands for, given the caller's iterative preset."""
     if solver == "amg":
         return amg
@@ -46,11 +45,11 @@ def linear_options(solver: SolverChoice, amg: dict[str, Any], comm: Comm, symmet
         if own.get("pc_type", "hypre") != "hypre":
             amg = {key: value for key, value in amg.items() if not key.startswith("pc_")}
         return amg | own
-    cholmod = symmetric and comm.size == 1 and PETSc.Sys.hasExternalPackage("cholmod")
+    # Not CHOLMOD: it aborts on the singular tangent of a collapse, where the step should be cut.
     return {
         "ksp_type": "preonly",
         "pc_type": "cholesky" if symmetric else "lu",
-        "pc_factor_mat_solver_type": "cholmod" if cholmod else "mumps",
+        "pc_factor_mat_solver_type": "mumps",
     }
 
 

@@ -86,15 +86,22 @@ def folded(name: str) -> str:
 
 
 def read_table(
-    path: str | PathLike[str], columns: tuple[Column, Column] | None, decimal: str | None, encoding: str | None
+    path: str | PathLike[str],
+    columns: tuple[Column, Column] | None,
+    decimal: str | None,
+    encoding: str | None,
+    first: str,
 ) -> tuple[list[float], list[float]]:
-    """Two columns of a CSV file. A file with more than one reading is refused."""
+    """Two columns of a CSV file, of which ``first`` comes first. A file with more than one reading is refused."""
     check_choice("decimal", decimal, (None, ".", ","))
     text = decode(read_bytes(Path(path)), encoding)
     try:
         delimiter, rows = _split(text)
         heading, body = _heading_and_body(rows)
         chosen = _choose(heading, body, columns)
+        headed = [any(first in folded(cell) for _, row in heading[-2:] for cell in row[i : i + 1]) for i in chosen]
+        if columns is None and headed == [False, True]:
+            raise InputError(f"its second column is headed '{first}', which must come first. Pass columns=(1, 0).")
         cells = [(line, row[index] if index < len(row) else "") for line, row in body for index in chosen]
         mark = decimal or _decimal_mark(cells, delimiter)
         values = [_number(line, cell, mark) for line, cell in cells]
@@ -109,10 +116,15 @@ def _split(text: str) -> tuple[str, _Rows]:
     for delimiter in "\t;|, ":
         reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
         rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        rows = [(line, row) for line, row in rows if any(row) and not row[0].startswith("#")]
+        rows = [(line, row) for line, row in rows if any(row) and not _is_comment(row)]
         if any(_count_numbers(row) >= 2 for _, row in rows):
             return delimiter, rows
     raise InputError("no row holds two numbers. Save two columns, separated by commas, semicolons or tabs.")
+
+
+def _is_comment(row: list[str]) -> bool:
+    """A spreadsheet's error, such as #VALUE!, starts like a comment but stands beside numbers."""
+    return row[0].split(" ")[0] == "#" or (row[0].startswith("#") and not _count_numbers(row))
 
 
 def _count_numbers(row: list[str]) -> int:

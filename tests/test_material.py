@@ -28,6 +28,7 @@ import dplast as dp
 pytestmark = pytest.mark.filterwarnings("ignore::dplast.DplastWarning")
 
 C = 0.4
+TIGHT = {"snes_rtol": 1e-10}  # so that these tests measure the return map, and not Newton's tolerance
 TABLE = ([0, 0.002, 0.005, 0.02], [250, 300, 310, 400])
 LAWS = {
     "perfect": (dp.PerfectPlasticity(lambda c: YIELD * (1 - 0.3 * c)), lambda k: YIELD * (1 - 0.3 * C)),
@@ -45,7 +46,7 @@ def test_uniaxial_curve(name, hypothesis):
     law, flow = LAWS[name]
     strains = [5e-4, 3e-3, 6e-3, 1e-2, 9e-3]
     pull = dp.Displacement("top", y=dp.Ramp(range(6), [0, *strains]))
-    mechanics = bar(dp.Solid(ELASTIC, law), hypothesis, pull, concentration=C)
+    mechanics = bar(dp.Solid(ELASTIC, law), hypothesis, pull, concentration=C, solver=TIGHT)
     history = run(mechanics, times=range(1, 6), probes={"P": [0.3] * mechanics.domain.dimension})
     kappa, stresses = 0, []
     for strain in strains:
@@ -68,7 +69,9 @@ def test_plane_strain_curve(name):
     mu, strains = YOUNG / (2 + 2 * POISSON), [5e-4, 4e-3, 1e-2, 9e-3]
     walls = [dp.Displacement(side, x=0) for side in ("left", "right")]
     pull = [dp.Displacement("bottom", y=0), dp.Displacement("top", y=dp.Ramp(range(5), [0, *strains]))]
-    mechanics = dp.Mechanics(rectangle(), dp.Solid(ELASTIC, law), "plane_strain", walls + pull, concentration=C)
+    mechanics = dp.Mechanics(
+        rectangle(), dp.Solid(ELASTIC, law), "plane_strain", walls + pull, concentration=C, solver=TIGHT
+    )
     kappa, expected = 0, []
     for strain in strains:
         if 2 * mu * strain - 3 * mu * kappa > flow(kappa):

@@ -61,12 +61,17 @@ def test_boomeramg_handles_nearly_incompressible_flow_in_3d():
     """Hill's closed form for an incompressible cylinder, with the plastic front at r = 170."""
     k, mu, front = 0.24 / np.sqrt(3), 210 / (2 * 1.499), 170
     pressure = k * (2 * np.log(front / 100) + 1 - (front / 200) ** 2)
-    compressible = cylinder("3d", False, 2)[0].mechanics
     solid = dp.Solid(dp.Elasticity(210, 0.499), HILL.hardening)
-    mechanics = dp.Mechanics(compressible.domain, solid, "3d", compressible.conditions, degree=2)
-    history = run(mechanics, times=[0.1, 0.15, pressure], probes={"b": (200, 0, 0)})
-    assert not history["cuts"].any()
-    assert_close(history["ux_b"][-1], k * front**2 / (2 * mu * 200), 0.01)
+
+    def displacement(element, solver):
+        like = cylinder("3d", *ELEMENTS[element])[0].mechanics
+        mechanics = dp.Mechanics(like.domain, solid, "3d", like.conditions, like.degree, solver)
+        history = run(mechanics, times=[0.1, 0.15, pressure], probes={"b": (200, 0, 0)})
+        assert not history["cuts"].any()
+        return history["ux_b"][-1]
+
+    assert_close(displacement("Q1", "amg"), k * front**2 / (2 * mu * 200), 0.01)
+    assert displacement("P2", "amg") == pytest.approx(displacement("P2", "direct"), rel=1e-5)
 
 
 def test_a_locking_element_warns_and_overshoots():

@@ -29,6 +29,9 @@ BAD = {
     "line 2 has '#N/A'": b"t,p\n0,#N/A\n1,3\n2,5\n",
     "line 3 has 'NaN'": b"t,p\n0,0\n1,NaN\n",
     "line 2 has '5%'": b"0,0\n5%,3\n",
+    "line 2 has '#VALUE!'": b"t,p\n#VALUE!,0\n1,3\n2,5\n",
+    "line 3 has '#NV'": b"t;p\n0;0\n#NV;3\n2;5\n",
+    "second column is headed 'time'": b"Force,Time (s)\n0,0\n5,1\n",
     "no row holds two numbers": b"",
     "must increase": b"0,0\n2,1\n1,2\n",
 }

@@ -112,7 +112,7 @@ class TabulatedHardening:
         encoding: str | None = None,
     ) -> TabulatedHardening:
         """Read plastic strain and stress. ``columns`` picks two of several, by heading or by position from 0."""
-        return cls(*read_table(path, columns, decimal, encoding), factor)
+        return cls(*read_table(path, columns, decimal, encoding, "strain"), factor)
 
     def __call__(self, kappa: Expr, c: Expr) -> Expr:
         slopes = np.append(np.diff(self.stress) / np.diff(self.plastic_strain), 0)

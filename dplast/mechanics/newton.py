@@ -45,7 +45,7 @@ class Newton:
         self._fixed_rows = (self.fixed + self._x.owner_range[0]).astype(PETSc.IntType)
 
         amg = _KRYLOV | solvers.boomeramg(**_AMG[points.element.domain.dimension])
-        options = _NEWTON | solvers.linear_options(solver, amg, self.comm)
+        options = _NEWTON | solvers.linear_options(solver, amg)
         self._own_tolerance = not (isinstance(solver, Mapping) and "ksp_rtol" in options)
         self.snes = PETSc.SNES().create(self.comm)
         self.snes.setFunction(self._function, self._residual)

@@ -64,9 +64,9 @@ class System:
         options = (_BOUNDED if bounded else {"snes_type": "newtonls"}) | {
             "snes_linesearch_type": "none",
             "snes_max_it": 200,
-            "snes_rtol": 1e-12 if transient else 1e-9,
+            "snes_rtol": 1e-12 if transient else 1e-10,
         }
-        options |= solvers.linear_options(solver, amg, self.comm, symmetric)
+        options |= solvers.linear_options(solver, amg, symmetric)
         self._own_tolerance = not (isinstance(solver, Mapping) and "ksp_rtol" in options)
         self.snes = PETSc.SNES().create(self.comm)
         self.snes.setFunction(self._function, self._residual)

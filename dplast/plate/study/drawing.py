@@ -81,7 +81,8 @@ def maps(report: Report, key: str, name: str, grid: Sequence[Sequence[Panel]], c
             groups[panel.signed, row * (name != "c")].append((ax, panel, panel.snapshot, values))
 
     label, difference, colours = _SCALES[name]
-    handles, records = {}, []
+    handles: dict[str, Any] = {}
+    records = []
     for (signed, _), group in groups.items():
         top = max(np.abs(values).max() for *_, values in group) or 1
         limits = (-top, top) if signed else {"c": (0, 1), "kappa": (1e-300, top)}.get(name, (0, top))

@@ -84,7 +84,7 @@ def _on_bounds(runs: Runs) -> Iterator[Finding]:
         f"Its greatest c is {tops[0]:.3g} in Case I, and {tops[1]:.3g} in Case II at high anisotropy.",
         max(tops) > 1 + _NEGLIGIBLE,
     )
-    gaps = [difference(*group.values(), "von_mises", LAST) for group in (one, pair(runs, "I", **STRONG))]
+    gaps = [difference(group["CG"], group["NN"], "von_mises", LAST) for group in (one, pair(runs, "I", **STRONG))]
     stopped = isinstance(pair(runs, "I", case="II")["CG"].error, dp.MaterialError)
     residual = one["NN"].at("von_mises_max", LAST)
     yield (

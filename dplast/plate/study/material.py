@@ -40,7 +40,7 @@ def write(report: Report, runs: Runs) -> None:
         lower.set(
             title=f"Model {model}: flow stress", xlabel=r"plastic strain $\kappa$ (%)", ylabel="flow stress (MPa)"
         )
-        bars = {f"c = {c:g}": (_bar(runs, model, "elastoplastic", c), {}) for c in (0.0, 0.5, 1.0)}
+        bars: dict[str, Any] = {f"c = {c:g}": (_bar(runs, model, "elastoplastic", c), {}) for c in (0.0, 0.5, 1.0)}
         bars["elastic, c = 0"] = _bar(runs, "I", "elastic", 0.0), {"color": "0.55", "linestyle": "-", "linewidth": 1}
         bars["perfectly plastic, c = 0"] = _bar(runs, "I", "perfect", 0.0), {"color": COLOURS[5], "linestyle": ":"}
         for label, (run, style) in bars.items():
