@@ -13,7 +13,7 @@ from dplast.plate import PROBES, Plate, plate_mesh  # noqa: E402
 
 
 def resident_mb(simulation):
-    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 1e6
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
 
 
 plate = Plate().simulation(plate_mesh())

@@ -32,7 +32,7 @@ ANISOTROPIC = ("--d1", "1", "--d2", "500")
 @dataclass
 class Result:
     seconds: float
-    megabytes: float  # of the largest process
+    megabytes: float  # of 2^20 bytes, in the largest process
     history: np.ndarray | None
 
     def __str__(self) -> str:
@@ -54,7 +54,7 @@ def measure(name: str, *command, history: str | None = None, **environment) -> R
     if status:
         sys.exit(f"{name} failed; see {log.name}")
     table = np.genfromtxt(WORK / history, delimiter=",", names=True) if history else None
-    result = Result(seconds, usage.ru_maxrss * 1024 / 1e6, table)
+    result = Result(seconds, usage.ru_maxrss / 1024, table)
     counts = [f"{table[key].sum():.0f} {key}" for key in table.dtype.names if "iterations" in key] if history else []
     print(f"  {name}: {result}", *counts, sep=", ", file=sys.stderr, flush=True)
     return result

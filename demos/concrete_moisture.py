@@ -18,7 +18,7 @@ for name, bottom in (("base", 0), ("middle", 40), ("cover", 80)):
         lift = lift.LineTo(180, 120).LineTo(120, 120, "puddle")
     lifts.append(lift.LineTo(0, bottom + 40).Close().Face())
     lifts[-1].name = name
-domain = dp.Domain(occ.OCCGeometry(occ.Glue(lifts), dim=2).GenerateMesh(maxh=4))
+domain = dp.generate_mesh(occ.Glue(lifts), size=4)
 
 
 def concrete(c):

@@ -14,9 +14,7 @@ radius = 5
 section = occ.WorkPlane().Circle(0, 0, radius).Face() * occ.WorkPlane().Rectangle(2 * radius, 2 * radius).Face()
 section.edges.name = "surface"
 section.edges.Min(occ.X).name, section.edges.Min(occ.Y).name = "axis", "equator"
-mesh = occ.OCCGeometry(section, dim=2).GenerateMesh(maxh=radius / 12)
-mesh.SecondOrder()
-domain = dp.Domain(mesh)
+domain = dp.generate_mesh(section, size=radius / 12, order=2)
 
 # Lithium's partial molar volume (m3/mol) both swells the solid and drives lithium towards tension.
 molar_volume, c_max = 3.1e-6, 28700  # c_max in mol/m3

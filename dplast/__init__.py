@@ -25,7 +25,7 @@ __all__ = [  # noqa: F405
     "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap", "PerfectPlasticity", "Pressure", "Ramp",
     "Simulation", "Snapshot", "Solid", "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange",
     "Swelling", "SwiftHardening", "TabulatedHardening", "Traction", "Transport", "TwoWay", "Uncoupled",
-    "VoceHardening", "read_history", "read_mesh",
+    "VoceHardening", "generate_mesh", "read_history", "read_mesh",
 ]  # fmt: skip
 
 

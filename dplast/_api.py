@@ -26,7 +26,7 @@ from dplast.materials.solid import Elasticity, Solid, Swelling
 from dplast.materials.species import KineticTrap, OrianiTrap, StressDrift
 from dplast.mechanics.problem import Mechanics
 from dplast.mesh.domain import Domain
-from dplast.mesh.read import read_mesh
+from dplast.mesh.read import generate_mesh, read_mesh
 from dplast.output.history import History, read_history
 from dplast.output.snapshot import Snapshot
 from dplast.simulation import Simulation

@@ -80,6 +80,10 @@ class Coupled:
             problem._owner = self
         if self.transport:
             self.transport._model = self.model
+        if self.mechanics:
+            if self.mechanics._fed or self.transport:
+                self.mechanics.concentration.dat.data[:] = 0
+            self.mechanics._fed = self.transport is not None
 
     def start(self, time: float) -> None:
         """Go to the virgin state, with the initial concentration."""

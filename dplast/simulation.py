@@ -221,6 +221,7 @@ class Simulation:
         self._stepper.before_attempt = check
         try:
             yield
+            check()  # or a loop over runs would go on
         finally:
             self._stepper.before_attempt = lambda: None
             if ours:

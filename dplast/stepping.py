@@ -61,6 +61,9 @@ class Stepper:
 
     def advance(self, target: float) -> None:
         assert self.time is not None
+        if self._tolerance is not None and self.suggested == math.inf and target > self.time:
+            # One long first step could span whole periods of a load, and see no change.
+            self.suggested = 1e-3 * (target - self.time)
         margin = 1e-9 * (target - self.time)
         for stop in [*(time for time in self.corners if self.time + margin < time < target - margin), target]:
             if stop > self.time:

@@ -82,6 +82,19 @@ def test_steps_by_hand_and_fields_that_follow():
 
 
 @pytest.mark.parallel([1, 2])
+def test_an_assigned_concentration_is_used_even_after_a_cut():
+    mechanics = pulled(solid=dp.Solid(ELASTIC, dp.PerfectPlasticity(lambda c: YIELD * (1 - c))))
+    mechanics.concentration.assign(0.2)
+    simulation = dp.Simulation(mechanics)
+    simulation.step(0.1)
+    np.testing.assert_allclose(mechanics.concentration.dat.data_ro, 0.2)
+    mechanics.concentration.assign(0.4)
+    with pytest.raises(dp.ConvergenceError) as stopped:
+        simulation.step(1)
+    assert stopped.value.time == pytest.approx(0.6 * YIELD / 300, abs=1e-3)
+
+
+@pytest.mark.parallel([1, 2])
 def test_probes_profiles_and_arrays():
     simulation = coupled()
     history = simulation.run([0.5], {"A": (0.25, 1)}, progress=False)

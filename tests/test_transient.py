@@ -98,6 +98,21 @@ def test_a_sudden_surface_concentration_stays_within_bounds():
     assert imbalance(bounded) < 1e-12 < bounded["added_by_bounds"][0]
 
 
+def test_a_periodic_condition_is_not_stepped_over():
+    """At whole periods the surface is back at zero. The body is so thin that it follows with a lag of L^2 / 2D."""
+    surface = dp.Concentration("left", lambda t: np.sin(2 * np.pi * t))
+    history = run(transport=slab(10, [surface], 0.1), times=[1], probes={"P": 0.1})
+    assert history["c_P"][0] == pytest.approx((1 / np.cosh(0.1 * np.sqrt(2j * np.pi))).imag, rel=0.02)
+
+
+@pytest.mark.parametrize("bounds", [None, "auto"])
+def test_a_field_that_dies_away(bounds):
+    decaying = slab(10, [dp.Concentration("left", 0)], initial=1, bounds=bounds)
+    assert abs(run(transport=decaying, times=[1e8], stepping=fixed(1e6))["c_max"][0]) < 1e-30
+    steady = dp.Transport(rectangle(8, 8), UNIT, [dp.Concentration("left", lambda t: 1 - t)], bounds)
+    np.testing.assert_allclose(run(transport=steady, times=[0, 1])["c_mean"], [1, 0], atol=1e-9)
+
+
 def test_surface_exchange():
     """The half-space with a surface resistance."""
     h, t = 20, 0.01
@@ -237,14 +252,14 @@ def test_which_concentration_degrades(degrading):
 
 
 def test_swelling_sphere():
-    from dplast.mesh.netgen import mesh_shape, occ
+    from netgen import occ
 
     errors = []
     for size in (0.12, 0.06):
-        face = occ().WorkPlane().Circle(0, 0, 1).Face() * occ().WorkPlane().Rectangle(2, 2).Face()
+        face = occ.WorkPlane().Circle(0, 0, 1).Face() * occ.WorkPlane().Rectangle(2, 2).Face()
         face.edges.name = "surface"
-        face.edges.Min(occ().X).name, face.edges.Min(occ().Y).name = "axis", "equator"
-        domain = dp.Domain(mesh_shape(face, size, 2, 10**5))
+        face.edges.Min(occ.X).name, face.edges.Min(occ.Y).name = "axis", "equator"
+        domain = dp.generate_mesh(face, size=size, order=2)
         mechanics = dp.Mechanics(
             domain, dp.Solid(ELASTIC, swelling=1e-3), "axisymmetric", [dp.Displacement("equator", y=0)], 2
         )

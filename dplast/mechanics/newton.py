@@ -25,7 +25,7 @@ _KRYLOV = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 
 _AMG = {2: {"strong_threshold": 0.5, "agg_nl": 1}, 3: {"strong_threshold": 0.5}}
 _LOOSEST, _TIGHTEST = 3e-2, 1e-10  # linear tolerances
 _ROUNDING = 1e-14
-_STALE = 1.5  # set the preconditioner up again once Krylov iterations have grown by this factor
+_SET_UP_COST = 20  # of the preconditioner, in Krylov iterations
 _REASON = PETSc.SNES.ConvergedReason
 
 
@@ -57,7 +57,7 @@ class Newton:
         if self.snes.ksp.pc.getType() == "gamg":
             self.matrix.setNearNullSpace(self._rigid_motions(loading))
         self._reusable = self.snes.ksp.pc.getType() in ("hypre", "gamg") and self.snes.ksp.getType() != "preonly"
-        self._fresh_rate: float | None = None  # Krylov iterations per digit just after the last set-up
+        self._fresh_rate = self._wasted = 0.0  # Krylov iterations: per digit after the last set-up, and over that since
         self._stale = True
         self._stiffness_scale = 0.0
         self.flowed_freely = False
@@ -174,15 +174,15 @@ class Newton:
             ksp.pc.setReusePreconditioner(True)
 
     def _count_solve(self) -> None:
-        """Count a linear solve, and set the preconditioner up anew once it has grown slow."""
+        """Count a linear solve, and mark the preconditioner stale once keeping it has cost as much as a new one."""
         ksp = self.snes.ksp
         self.cost.iterations += 1
         self.cost.linear_iterations += ksp.getIterationNumber()
-        rate = (ksp.getIterationNumber() + 1) / -np.log10(ksp.getTolerances()[0])
+        iterations, digits = ksp.getIterationNumber(), -np.log10(ksp.getTolerances()[0])
         if self._stale:
-            self._fresh_rate, self._stale = rate, False
-        elif self._fresh_rate is not None:
-            self._stale = rate > _STALE * self._fresh_rate
+            self._fresh_rate, self._wasted = iterations / digits, 0.0
+        self._wasted += max(iterations - self._fresh_rate * digits, 0)
+        self._stale = self._wasted > _SET_UP_COST
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if iteration:

@@ -74,6 +74,7 @@ class Mechanics:
         self._cost = solvers.Cost()
         self._fields: dict[str, fd.Function] = {}
         self._owner: object = None
+        self._fed = False  # whether transport writes the concentration; if not, a user may assign to it
         self._reset()
         if degree == 1 and domain.mesh.coordinates.ufl_element().degree() > 1:
             parallel.warn(
@@ -131,9 +132,8 @@ class Mechanics:
     def _reset(self) -> None:
         """Return to the virgin state."""
         points = self._points
-        for function in (self.displacement, self.concentration, points.state, points.response, points.strain):
+        for function in (self.displacement, points.state, points.response, points.strain, points.properties):
             function.dat.data[:] = 0
-        points.properties.dat.data[:] = 0
         zero = np.zeros(self.displacement.dat.data_ro.size)
         self._levels: list[_Level] = []  # the last two
         self._force_scale, self._imbalance = 0.0, zero
@@ -156,7 +156,9 @@ class Mechanics:
         self._trial: _Level | None = None
 
     def _rollback(self) -> None:
-        self.displacement.dat.data[:], self.concentration.dat.data[:], stress, strain = self._kept
+        self.displacement.dat.data[:], concentration, stress, strain = self._kept
+        if self._fed or self._given:
+            self.concentration.dat.data[:] = concentration
         self._points.restore(stress, strain)
         if self._levels:
             self._points.prepare()

@@ -53,15 +53,13 @@ class Domain:
         self.mesh = mesh
         self.comm = mesh.comm
         self.dimension: int = mesh.geometric_dimension
-        self.boundaries.update(boundaries or {})
-        self.regions.update(regions or {})
+        for kind, known, given in (("boundary", self.boundaries, boundaries), ("region", self.regions, regions)):
+            resolved = {name: self._markers(kind, where) for name, where in (given or {}).items()}
+            known.update({name: markers if len(markers) > 1 else markers[0] for name, markers in resolved.items()})
         for name, coordinates in (points or {}).items():
             self.points[name] = np.atleast_2d(np.asarray(coordinates, dtype=float))
             if self.points[name].shape[1:] != (self.dimension,):
                 raise InputError(f"The point {name!r} needs {self.dimension} coordinates.")
-        for kind, given in (("boundary", boundaries), ("region", regions)):
-            for name in given or {}:
-                self._markers(kind, name)
         self._check_cells()
 
     def __repr__(self) -> str:

@@ -1,9 +1,10 @@
-"""From a file to a Domain."""
+"""From a file or a shape to a Domain."""
 
 from __future__ import annotations
 
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 
@@ -12,7 +13,7 @@ from dplast.errors import InputError, check_count
 from dplast.mesh.abaqus import read_abaqus
 from dplast.mesh.domain import Domain
 from dplast.mesh.gmsh import read_gmsh
-from dplast.mesh.netgen import read_netgen, read_step
+from dplast.mesh.netgen import mesh_shape, read_netgen, read_step
 from dplast.mesh.raw import MAX_CELLS, SHAPES, RawMesh, check_cell_count
 from dplast.tables import read_bytes
 
@@ -36,6 +37,14 @@ def read_mesh(
         return raw
 
     return Domain(parallel.on_root(fd.COMM_WORLD, read))
+
+
+def generate_mesh(shape: Any, *, size: float | None = None, order: int = 1, max_cells: int = MAX_CELLS) -> Domain:
+    """Mesh a ``netgen.occ`` solid, or a face in the xy plane, keeping the names of its parts."""
+    check_count("max_cells", max_cells)
+    if not hasattr(shape, "solids"):
+        raise InputError(f"generate_mesh needs a netgen.occ shape, not {shape!r}. For a file, use read_mesh(path).")
+    return Domain(parallel.on_root(fd.COMM_WORLD, lambda: mesh_shape(shape, size, order, max_cells)))
 
 
 def _parse(path: Path, data: bytes, size: float | None, order: int | None, max_cells: int) -> RawMesh:

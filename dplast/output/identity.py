@@ -91,6 +91,8 @@ class Describer:
             element = coupled.mechanics._element
             identity["element"] = [element.degree, element.pressure_space is not None]
             identity["solid"] = self._solid(scales)
+            if not (coupled.transport or coupled.mechanics._given or coupled.mechanics._fed):
+                identity["concentration"] = self._moments(linear, coupled.mechanics.concentration.dat.data_ro)
         if coupled.transport:
             identity |= self._transport(start, scales)
         return identity

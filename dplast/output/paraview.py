@@ -1,12 +1,13 @@
 """The ParaView time series: nodal fields as point data, and cell means of the quadrature fields as cell data.
 
-meshio writes the files. Firedrake's VTKFile has no cell data, so it would repeat every field at
-every corner of every cell, and it interpolates them anew at each write.
+Firedrake's VTKFile has no cell data, so it would repeat every field at every corner of every cell.
+meshio has, but its text encoding takes a tenth of a large run's time.
 """
 
 from __future__ import annotations
 
 import re
+import sys
 from pathlib import Path
 
 import firedrake as fd
@@ -19,13 +20,13 @@ from dplast.mesh.raw import SHAPES
 from dplast.output.archive import write_atomically
 from dplast.output.values import at_cell_points, cell_means, fields
 
-# meshio's names of the first- and second-order cell, and its corners in Firedrake's reference cell.
+# VTK's numbers for the first- and second-order cell, and its corners in Firedrake's reference cell.
 _CELLS = {
-    "interval": ("line", "line3", "0 1"),
-    "triangle": ("triangle", "triangle6", "00 10 01"),
-    "quadrilateral": ("quad", "quad8", "00 10 11 01"),
-    "tetrahedron": ("tetra", "tetra10", "000 100 010 001"),
-    "hexahedron": ("hexahedron", "hexahedron20", "000 100 110 010 001 101 111 011"),
+    "interval": ("line", 3, 21, "0 1"),
+    "triangle": ("triangle", 5, 22, "00 10 01"),
+    "quadrilateral": ("quad", 9, 23, "00 10 11 01"),
+    "tetrahedron": ("tetra", 10, 24, "000 100 010 001"),
+    "hexahedron": ("hexahedron", 12, 25, "000 100 110 010 001 101 111 011"),
 }
 _SYMMETRIC = ([0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2])  # ParaView's XX, YY, ZZ, XY, YZ, XZ
 
@@ -41,14 +42,18 @@ class Series:
         )
         self._space = fd.FunctionSpace(mesh, "CG", 2 if quadratic else 1)
 
-        shape, second_order, corners = _CELLS[mesh.ufl_cell().cellname]
+        shape, first_order, second_order, corners = _CELLS[mesh.ufl_cell().cellname]
         wanted = np.array([list(corner) for corner in corners.split()], dtype=float)
         if quadratic:
             wanted = np.concatenate([wanted, wanted[np.array(SHAPES[shape].edges)].mean(axis=1)])
         _, order = cells.nearest(cells.reference_nodes(self._space), wanted)
         self._nodes = parallel.gathered(self.comm, cells.global_nodes(self._space)[cells.cell_nodes(self._space)])
         self._points = self._nodal(mesh.coordinates, vector=True)
-        self._cells = [(second_order if quadratic else shape, self._right_handed(order, wanted))]
+        self._cells = {
+            "connectivity": self._right_handed(order, wanted).ravel(),
+            "offsets": len(order) * np.arange(1, len(self._nodes) + 1),
+            "types": np.full(len(self._nodes), second_order if quadratic else first_order, dtype=np.uint8),
+        }
 
         # A killed run may have written past its checkpoint.
         listed = parallel.on_root(self.comm, lambda: path.read_text() if path.exists() else "")
@@ -65,10 +70,13 @@ class Series:
         return nodes
 
     def _nodal(self, function: fd.Function, vector: bool) -> np.ndarray:
-        by_cell = parallel.gathered(self.comm, at_cell_points(function, self._space))
         values = np.zeros((self._space.dim() if self.comm.rank == 0 else 0, 3 if vector else 1))
-        width = int(np.prod(function.ufl_shape))
-        values[self._nodes, :width] = by_cell.reshape(*self._nodes.shape, width)
+        width, element = int(np.prod(function.ufl_shape)), function.ufl_element()
+        if element.degree() == self._space.ufl_element().degree() and element.sobolev_space == fd.H1:
+            values[:, :width] = parallel.gathered(self.comm, function.dat.data_ro).reshape(-1, width)
+        else:
+            by_cell = parallel.gathered(self.comm, at_cell_points(function, self._space))
+            values[self._nodes, :width] = by_cell.reshape(*self._nodes.shape, width)
         return values if vector else values[:, 0]
 
     def write(self, step: int, time: float) -> None:
@@ -76,19 +84,43 @@ class Series:
         for name, function in self._fields.items():
             if cells.is_quadrature(function.function_space()):
                 means = cell_means(function)
-                cell_data[name] = [parallel.gathered(self.comm, means[:, *_SYMMETRIC] if means.ndim > 1 else means)]
+                cell_data[name] = parallel.gathered(self.comm, means[:, *_SYMMETRIC] if means.ndim > 1 else means)
             else:
                 point_data[name] = self._nodal(function, bool(function.ufl_shape))
         file = Path(self.path.stem, f"step{step}.vtu")
         self._entries.append(f'<DataSet timestep="{time}" file="{file}" />\n')
 
         def write() -> None:
-            import meshio.vtu
-
             (self.path.parent / file).parent.mkdir(exist_ok=True)
-            mesh = meshio.Mesh(self._points, self._cells, point_data, cell_data)
-            meshio.vtu.write(self.path.parent / file, mesh, compression=None)
+            sections = {"Points": {"points": self._points}, "Cells": self._cells}
+            _write_vtu(self.path.parent / file, sections | {"PointData": point_data, "CellData": cell_data})
             body = f'<VTKFile type="Collection" version="0.1">\n<Collection>\n{"".join(self._entries)}</Collection>\n'
             write_atomically(self.path, f'<?xml version="1.0"?>\n{body}</VTKFile>\n'.encode())
 
         parallel.on_root(self.comm, write)
+
+
+def _write_vtu(path: Path, sections: dict[str, dict[str, np.ndarray]]) -> None:
+    """An XML heading, then each array as its length and its raw bytes."""
+    points, count = len(sections["Points"]["points"]), len(sections["Cells"]["types"])
+    order = sys.byteorder.title()
+    lines = [
+        '<?xml version="1.0"?>',
+        f'<VTKFile type="UnstructuredGrid" version="1.0" byte_order="{order}Endian" header_type="UInt64">',
+        f'<UnstructuredGrid><Piece NumberOfPoints="{points}" NumberOfCells="{count}">',
+    ]
+    offset = 0
+    for section, arrays in sections.items():
+        lines.append(f"<{section}>")
+        for name, array in arrays.items():
+            kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind] + str(8 * array.itemsize)
+            width = f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else ""
+            lines.append(f'<DataArray type="{kind}" Name="{name}"{width} format="appended" offset="{offset}"/>')
+            offset += 8 + array.nbytes
+        lines.append(f"</{section}>")
+    with path.open("wb") as file:
+        file.write("\n".join([*lines, "</Piece></UnstructuredGrid>", '<AppendedData encoding="raw">_']).encode())
+        for array in (array for arrays in sections.values() for array in arrays.values()):
+            file.write(np.uint64(array.nbytes).tobytes())
+            file.write(np.ascontiguousarray(array).data)
+        file.write(b"\n</AppendedData>\n</VTKFile>\n")

@@ -9,14 +9,13 @@ from importlib.resources import as_file, files
 from math import pi
 from typing import Any
 
-from firedrake import COMM_WORLD
+from firedrake import COMM_WORLD, Constant
 
 import dplast as dp
 from dplast import parallel
 from dplast.errors import check_choice, check_number
-from dplast.mesh.netgen import mesh_shape, occ
+from dplast.mesh.netgen import occ
 from dplast.mesh.raw import MAX_CELLS
-from dplast.symbolic import RuntimeValue
 
 LENGTH, WIDTH, RADIUS = 18.0, 10.0, 5.0
 YOUNG, POISSON, YIELD_STRESS, TANGENT_MODULUS, EXPONENT = 70e3, 0.2, 243.0, 2171.0, 5
@@ -48,18 +47,13 @@ def plate_mesh(size: float | None = None, *, max_cells: int = MAX_CELLS) -> dp.D
     largest = 0.65 if size is None else size
     check_number("The mesh size", largest, above=0)
 
-    def generate() -> Any:
-        plane = occ().WorkPlane
-        face = plane().Rectangle(LENGTH, WIDTH).Face() - plane().Circle(0, 0, RADIUS).Face()
-        face.name, face.edges.name = "plate", "hole"
-        face.edges.Min(occ().X).name, face.edges.Max(occ().X).name = "left", "right"
-        face.edges.Min(occ().Y).name, face.edges.Max(occ().Y).name = "bottom", "top"
-        for edge in face.edges:
-            if edge.name == "hole":
-                edge.maxh = largest / 2  # where the gradients are
-        return mesh_shape(face, largest, 1, max_cells)
-
-    return dp.Domain(parallel.on_root(COMM_WORLD, generate))
+    cad = occ()
+    face = cad.WorkPlane().Rectangle(LENGTH, WIDTH).Face() - cad.WorkPlane().Circle(0, 0, RADIUS).Face()
+    face.name, face.edges.name = "plate", "hole"
+    face.edges.Min(cad.X).name, face.edges.Max(cad.X).name = "left", "right"
+    face.edges.Min(cad.Y).name, face.edges.Max(cad.Y).name = "bottom", "top"
+    face.edges["hole"].maxh = largest / 2
+    return dp.generate_mesh(face, size=largest, max_cells=max_cells)
 
 
 def reference_mesh() -> dp.Domain:
@@ -113,7 +107,7 @@ class Plate:
     def material(self) -> dp.Solid:
         """Model I lets c change the Lame constants; model II, the flow stress."""
         # UFL would fold a plain 0 or 1 away, and compile the shorter law anew.
-        c_ref, zeta = RuntimeValue(self._value("c_ref")), RuntimeValue(self._value("zeta"))
+        c_ref, zeta = Constant(self._value("c_ref")), Constant(self._value("zeta"))
         if self.model == "I":
             lam, mu = YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON)), YOUNG / (2 * (1 + POISSON))
             elasticity: Any = dp.Elasticity.from_lame(

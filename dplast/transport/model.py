@@ -141,7 +141,7 @@ class Model:
         c = self.c.dat.data_ro.copy()
         entering = data.inflow + data.exchanged - data.conductance * c
         entering[system.fixed] += system.imbalance[system.fixed]
-        slack = 1e-10 * parallel.magnitude(comm, data.levels if self._has_levels(data) else c)
+        slack = 1e-10 * (parallel.magnitude(comm, data.levels) or parallel.magnitude(comm, c))
         added = parallel.total(comm, system.imbalance[system.active])
         columns = self._flows(data, system.imbalance) | {
             "violations_pct": parallel.percentage(comm, (c < bounds[0] - slack) | (c > bounds[1] + slack)),
@@ -163,9 +163,6 @@ class Model:
         else:
             self.trial = replace(state, added=added, moved=moved)
         self._show(self.trial)
-
-    def _has_levels(self, data: Data) -> bool:
-        return parallel.anywhere(self.comm, data.levels)
 
     def _extremes(self, state: _State) -> tuple[float, ...]:
         """``state.seen``, widened by its own values."""
@@ -225,10 +222,9 @@ class Model:
                 "added_by_bounds": state.added,
             }
         reference = max(state.moved, abs(state.initial_content))
-        rounding = (
-            0 if self.problem.transient else 1e-8 * self.flux.matrix.norm(PETSc.NormType.INFINITY) * abs(row["c_max"])
-        )
-        if abs(state.added) > _NOTABLE_SHARE * reference + rounding:
+        if not self.problem.transient:  # a uniform field has no throughput but rounding error
+            reference += 1e-6 * self.flux.matrix.norm(PETSc.NormType.INFINITY) * abs(row["c_max"])
+        if abs(state.added) > _NOTABLE_SHARE * reference:
             self._warn_once(
                 "balance",
                 f"At t = {state.time:g} the bounds {'add' if state.added > 0 else 'remove'} "

@@ -44,6 +44,7 @@ class System:
         self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, c, fixed, cost
         self.setting, self.comm, self.bounded = flux.setting, flux.setting.comm, bounded
         self._error, self._last_active = np.inf, np.zeros(len(c.dat.data_ro), dtype=bool)
+        self._peak = 0.0  # keeps the scale of a decaying field from underflowing
         self._mass = None
         if transient and not lumped:
             form = self.setting.weighted(fd.TrialFunction(self.setting.space), self.setting.domain._dx(None, 4))
@@ -80,16 +81,17 @@ class System:
         """Solve from the current ``c``, and leave the solution there."""
         self._data, self._stored_before, self._inverse_step = data, stored_before, inverse_step
         guess = self.c.dat.data_ro.copy()
-        self._bounds = [np.broadcast_to(side if self.bounded else np.inf * sign, guess.shape).copy()
-                        for side, sign in zip(bounds, (-1, 1), strict=True)]  # fmt: skip
+        self._bounds = [np.broadcast_to(side, guess.shape) for side in (bounds if self.bounded else (-np.inf, np.inf))]
         guess = np.clip(guess, *self._bounds)
         guess[self.fixed] = self._held = np.clip(data.held, *(side[self.fixed] for side in self._bounds))
-        self._diagonal = self._diagonal_of(self.flux.matrix) + data.conductance
+        self._diagonal = np.abs(self.flux.matrix.getDiagonal(self._work).array_r) + data.conductance
         stiffness = self._diagonal + inverse_step * self.setting.volumes
         self._matrix_scale = parallel.largest(self.comm, stiffness)
         sizes = np.concatenate([guess, (data.inflow + data.exchanged) / stiffness])
         # A power of two, so that a value on a bound is still on it after scaling.
-        self._scale = 2.0 ** np.ceil(np.log2(parallel.magnitude(self.comm, sizes) or 1.0))
+        size = parallel.magnitude(self.comm, sizes)
+        self._peak = max(self._peak, size)
+        self._scale = 2.0 ** np.ceil(np.log2(max(size, 1e-30 * self._peak) or 1.0))
         if self.bounded:
             for vector, side in zip((self._low, self._high), self._bounds, strict=True):
                 vector.array[:] = np.clip(side / self._scale, PETSc.NINFINITY, PETSc.INFINITY)
@@ -111,9 +113,6 @@ class System:
             f"the solver for the concentration stopped with {solvers.stop_reason(self.snes)} "
             f"after {self.snes.getIterationNumber()} iterations"
         )
-
-    def _diagonal_of(self, matrix: PETSc.Mat) -> np.ndarray:
-        return np.abs(matrix.getDiagonal(self._work).array_r)
 
     def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
         self._work.array[:] = values
@@ -144,9 +143,8 @@ class System:
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
         with self.cost.timing("assembly_seconds"):
             # Far from the solution, the derivative of D(c) throws Newton's method off.
-            (self.flux.tangent() if self._newton and self._near else self.flux.matrix).copy(
-                self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-            )
+            stiffness = self.flux.tangent() if self._newton and self._near else self.flux.matrix
+            stiffness.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             capacity = np.full_like(self._stored, self._inverse_step)
             if self.traps:
                 capacity *= 1 + self.traps.capacity
@@ -203,10 +201,11 @@ class System:
             self.cost.linear_iterations += snes.ksp.getIterationNumber()
         self._set_changed = parallel.anywhere(comm, self.active != self._last_active)
         self._last_active = self.active
-        size = parallel.magnitude(comm, self.c.dat.data_ro)
+        # A solution of zero has no size of its own to be measured against.
+        size = max(parallel.magnitude(comm, self.c.dat.data_ro), 1e-6 * self._scale)
         step = self._scale * parallel.magnitude(comm, snes.getSolutionUpdate().array_r) if iteration else np.inf
         self._near = step < 0.05 * size
-        storage = self._inverse_step * self.setting.volumes * parallel.magnitude(comm, self._stored)
+        storage = self._inverse_step * self.setting.volumes * max(parallel.magnitude(comm, self._stored), size)
         allowed = rtol * (self._diagonal * size + storage)
         with np.errstate(all="ignore"):
             self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / allowed, 0)), 1e300)
