@@ -119,7 +119,7 @@ def against_calculix():
     ours = plate("100k", *LEAN, "--coupling", "uncoupled")
     calculix.write_deck(mesh("100k"), WORK / "ccx.inp", ours.history["traction"])
     theirs = measure("calculix", "ccx", "ccx")
-    same = agree(ours.history["ux_A"], calculix.read_displacements(WORK / "ccx.dat"), 0.02)
+    same = agree(ours.history["ux_A"], calculix.read_displacements(WORK / "ccx.dat"), 2e-3)
     yield row(
         "100k, uncoupled: speed-up on CalculiX",
         theirs.seconds / ours.seconds,

@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -156,9 +156,7 @@ class Simulation:
 
         history, recorder = History(), None
         if output is not None:
-            points = (
-                [[name, *point] for name, point in zip(probes, sampler.points.tolist(), strict=True)] if sampler else []
-            )
+            points = [[name, *np.ravel(point).astype(float).tolist()] for name, point in probes.items()]
             request = {"start time": self.start, "probes": points, "extra columns": list(columns)}
             recorder = Recorder(Path(output), self._stepper, times, request)
             if resume and (restored := recorder.resume()):
@@ -179,7 +177,8 @@ class Simulation:
         except (DplastError, KeyboardInterrupt) as error:
             error.history = history  # type: ignore[union-attr]
             if recorder and isinstance(error, DplastError):
-                recorder.mark("failed")
+                with suppress(DplastError):  # the folder itself may be what failed
+                    recorder.mark("failed")
             raise
         if recorder:
             recorder.mark("finished")

@@ -163,7 +163,7 @@ def test_a_folder_is_never_mixed_or_silently_replaced(folder):
         return simulation.run(times, output=folder, progress=False, **options)
 
     write(coupled(), (0, 0.5, 1))
-    (folder / "notes.txt").touch()
+    (folder / "fields" / "notes.txt").touch()
     write(coupled(), (0, 0.5, 1))
     softer = dp.Solid(ELASTIC, dp.LinearHardening(lambda c: YIELD - c, 1e4))
     for other, what in (
@@ -173,9 +173,11 @@ def test_a_folder_is_never_mixed_or_silently_replaced(folder):
     ):
         with pytest.raises(dp.InputError, match=rf"different run \(other {what}\).*overwrite=True"):
             write(other, (0, 0.5, 1))
+    with pytest.raises(dp.InputError, match="finite number"):
+        write(coupled(lambda t: np.nan if t else 0), overwrite=True)
     assert len(dp.read_history(folder)["time"]) == 3
     write(coupled(), overwrite=True)
-    assert (folder / "notes.txt").exists()
+    assert (folder / "fields" / "notes.txt").exists()
     assert not list((folder / "fields").glob("step3*"))
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,9 @@ from dplast.output.history import History, csv_text
 from dplast.output.snapshot import Snapshot
 
 RECORD, HISTORY, CHECKPOINT, SERIES = "run.json", "history.csv", "checkpoint.npz", "fields.pvd"
-_OWN = (HISTORY, CHECKPOINT, SERIES, "fields", "snapshots", "figures")
+_FIGURES = ("load_displacement", "concentration", "von_mises", "plastic_zone")  # the plate's, stale in a new run
+# The checkpoint is first, so that it never outlives the files that it counts as done.
+_OWN = (CHECKPOINT, HISTORY, SERIES, "fields/step*.vtu", "snapshots/step*.npz", *(f"figures/{n}.png" for n in _FIGURES))
 
 
 class Folder:
@@ -34,7 +35,7 @@ class Folder:
         def read() -> dict[str, Any] | None:
             file = self.path / RECORD
             if not file.exists():
-                if found := [name for name in _OWN if (self.path / name).exists()]:
+                if found := [name for name in _OWN if any(self.path.glob(name))]:
                     raise InputError(f"'{self.path}' already holds {', '.join(found)} of unknown origin. {REMEDY}")
                 return None
             try:
@@ -52,12 +53,9 @@ class Folder:
 
         def remove() -> None:
             self.path.mkdir(parents=True, exist_ok=True)
-            for name in (CHECKPOINT, *_OWN):
-                entry = self.path / name
-                if entry.is_dir() and not entry.is_symlink():
-                    shutil.rmtree(entry)
-                else:
-                    entry.unlink(missing_ok=True)
+            for pattern in _OWN:
+                for file in self.path.glob(pattern):
+                    file.unlink()
 
         self._on_root(remove)
 

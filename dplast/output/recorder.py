@@ -61,6 +61,7 @@ class Recorder:
                     f"'{self.folder.path}' holds an unfinished run. Carry on with resume=True (--resume), "
                     "or start again with overwrite=True (--overwrite)."
                 )
+        self._whole_run(self._scales())  # a load that cannot be evaluated must not cost the old results
         self.folder.clear()
         self.mark("running")
 
