@@ -286,3 +286,24 @@ def test_strong_swelling_with_drift_converges():
     history = run(mechanics, transport, [0], {"P": (0.5, 0.05)})
     middle = brentq(lambda c: c + 5 * c**2 - (6 + 0.4) / 2, 0, 1)
     assert history["c_P"][0] == pytest.approx(middle, rel=1e-3)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("hypothesis", "degree"), [("plane_stress", 1), ("axisymmetric", 2), ("3d", 2)])
+def test_all_terms_together(hypothesis, degree):
+    """Whatever the hypothesis, the balance closes and the body ends in equilibrium with its surroundings."""
+    solid = dp.Solid(ELASTIC, dp.PerfectPlasticity(YIELD), kinematic_modulus=1e4, swelling=1e-3)
+    mechanics = bar(solid, hypothesis, dp.Traction("top", y=dp.Ramp([0, 1], [0, 300])), degree)
+    traps = [dp.OrianiTrap(lambda kappa: 10 * kappa, 30, 10), dp.KineticTrap(0.5, 2, 2)]
+    transport = dp.Transport(
+        mechanics.domain, UNIT, [dp.SurfaceExchange("right", 5, 1)], (0, 2),
+        transient=True, initial=0.5, traps=traps, drift=dp.StressDrift(1e-3, 1, 1),
+    )  # fmt: skip
+    simulation = dp.Simulation(mechanics, transport, stepping=dp.Stepping(tolerance=None))
+    history = simulation.run([0, 0.5, 1, 10, 1e2, 1e3, 1e4], progress=False)
+    assert history["plastic_zone_pct"][-1] == 100
+    assert imbalance(history) < 1e-7 * history["stored"][-1]
+    points = simulation.quadrature_values()
+    assert history["c_mean"][-1] == pytest.approx(1, rel=0.01)
+    held = points["volume"] @ (10 * points["kappa"] * 0.75 + 0.25)
+    assert history["trapped_content"][-1] == pytest.approx(held, rel=0.01)
