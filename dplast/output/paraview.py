@@ -70,7 +70,8 @@ class Series:
         return nodes
 
     def _nodal(self, function: fd.Function, vector: bool) -> np.ndarray:
-        values = np.zeros((self._space.dim() if self.comm.rank == 0 else 0, 3 if vector else 1))
+        count = self._space.dim()  # collective, so every rank must ask
+        values = np.zeros((count if self.comm.rank == 0 else 0, 3 if vector else 1))
         width, element = int(np.prod(function.ufl_shape)), function.ufl_element()
         if element.degree() == self._space.ufl_element().degree() and element.sobolev_space == fd.H1:
             values[:, :width] = parallel.gathered(self.comm, function.dat.data_ro).reshape(-1, width)
