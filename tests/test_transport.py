@@ -99,6 +99,14 @@ def test_layers(contrast):
     assert history["c_P"][0] == pytest.approx(0.25 * flux / contrast, rel=1e-6)
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_boundary_of_several_markers_that_lie_on_different_ranks():
+    domain = dp.Domain(rectangle(32, 1, 32, 1).mesh, {"ends": (1, 2)})
+    transport = dp.Transport(domain, dp.Diffusivity(1), [dp.Concentration("ends", 1)], transient=True)
+    history = run(transport=transport, times=[1e9], stepping=dp.Stepping(tolerance=None))
+    assert history["c_min"][0] == pytest.approx(1, rel=1e-5)
+
+
 def test_axisymmetric_without_mechanics():
     tube = mapped(rectangle(40, 2), lambda s, t: (1 + s, 3 * t))
     history = run(

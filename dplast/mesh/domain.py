@@ -181,7 +181,9 @@ class Domain:
             return np.unique(np.concatenate([self._nodes(space, part) for part in where]))
         nodes = np.empty(0, dtype=int)
         if not self._is_only_points(where):
-            nodes = np.asarray(space.boundary_nodes(self._markers("boundary", where)), dtype=int)
+            # One marker at a time: given several, Firedrake finds no nodes on a rank that lacks any one of them.
+            for marker in self._markers("boundary", where):
+                nodes = np.union1d(nodes, space.boundary_nodes(marker))
         if isinstance(where, str) and (name := _spelling(where, self.points)):
             distance, nearest = cells.nearest(self.points[name], cells.node_coordinates(space))
             hits = np.flatnonzero(distance < 1e-8 * self._extent)
