@@ -30,16 +30,17 @@ class Recorder:
         self._describer = Describer(self.coupled)
         self._loads_at = cache(self._describer.loads)
         self._series: Series | None = None
-        self._loads: list[Any] = []  # at each finished time
         self._identity_at: tuple[list[float], dict[str, Any]] | None = None
 
-    def _identity(self, scales: list[float], until: float) -> dict[str, Any]:
+    def _identity(self, scales: list[float], times: Sequence[float]) -> dict[str, Any]:
+        """The problem, with its loads at ``times`` and at the corners before the last."""
         if self._identity_at is None or self._identity_at[0] != scales:
             self._identity_at = scales, self._describer.problem(self.request["start time"], scales)
         stepping = self.stepper.stepping
-        corners = [[time, self._loads_at(time)] for time in self.stepper.corners if time < until]
+        corners = [[time, self._loads_at(time)] for time in self.stepper.corners if time < times[-1]]
         steps = [stepping.max_step and float(stepping.max_step), self.stepper._tolerance]
-        return self._identity_at[1] | self.request | {"stepping": steps, "load history": corners}
+        loads = [self._loads_at(time) for time in times]
+        return self._identity_at[1] | self.request | {"stepping": steps, "load history": corners, "loads": loads}
 
     def _scales(self) -> list[float]:
         """Concentrations at which to compare laws: none, and near the largest that the run has seen."""
@@ -66,8 +67,7 @@ class Recorder:
         self.mark("running")
 
     def _whole_run(self, scales: list[float]) -> dict[str, Any]:
-        loads = [self._loads_at(time) for time in self.times]
-        return self._identity(scales, self.times[-1]) | {"times": self.times, "loads": loads}
+        return self._identity(scales, self.times) | {"times": self.times}
 
     def mark(self, status: str) -> None:
         scales = self._scales()
@@ -85,8 +85,7 @@ class Recorder:
                 f"'{self._checkpoint.path}' belongs to another problem: its {len(done)} times, up to {done[-1]:g}, "
                 "are not the first of those requested. Repeat them, and add later ones if you wish."
             )
-        self._loads = [self._loads_at(time) for time in done]
-        if changed := differences(meta["problem"], self._identity(meta["scales"], done[-1]) | {"loads": self._loads}):
+        if changed := differences(meta["problem"], self._identity(meta["scales"], done)):
             raise InputError(
                 f"'{self._checkpoint.path}' belongs to another problem (other {', '.join(changed)}). "
                 "Resume with the same problem, or write to another folder."
@@ -124,7 +123,6 @@ class Recorder:
             if self._series is None:
                 self._series = Series(self.folder.path / SERIES, self.coupled, time)
             self._series.write(step, time)
-        self._loads.append(self._loads_at(time))
         if checkpoint:
             self._save(history)
 
@@ -137,7 +135,7 @@ class Recorder:
         scales, last = self._scales(), history._row(-1)
         meta = {
             "scales": scales,
-            "problem": self._identity(scales, last["time"]) | {"loads": self._loads},
+            "problem": self._identity(scales, self.times[: history._count]),
             "columns": list(last),
             "integers": [name for name, value in last.items() if isinstance(value, int)],
             "snapshots": [self.times.index(time) + 1 for time in history.snapshots],
