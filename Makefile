@@ -37,3 +37,6 @@ verification: setup
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
+	@# Uses of private names that are marked as unavoidable: at most ten.
+	test $$($(BIN)/ruff check . --select SLF001 --ignore-noqa --output-format concise | grep -c SLF001) -le 10

@@ -12,7 +12,7 @@ del sys.argv[1:]
 import firedrake as fd  # noqa: E402
 import numpy as np  # noqa: E402
 
-from dplast.kernels import pointwise  # noqa: E402
+from dplast.fem.kernels import pointwise  # noqa: E402
 from dplast.materials.return_map import Iterate, Properties, ReturnMap  # noqa: E402
 from dplast.plate import TIMES  # noqa: E402
 

@@ -7,6 +7,8 @@ first use, so that the command line can answer ``--help`` without starting Fired
 import importlib
 import importlib.util
 import os
+import sys
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from dplast.errors import ConvergenceError, DplastError, DplastWarning, InputError, MaterialError
@@ -29,7 +31,9 @@ __all__ = [  # noqa: F405
 ]  # fmt: skip
 
 
-def _require_firedrake() -> None:
+def __getattr__(name: str) -> Any:
+    if name not in (*__all__, "plot", "plate"):
+        raise AttributeError(f"module 'dplast' has no attribute {name!r}")
     if importlib.util.find_spec("firedrake") is None:
         raise ImportError(
             "dplast needs Firedrake, which this Python cannot import.\n"
@@ -37,12 +41,6 @@ def _require_firedrake() -> None:
             "`scripts/setup.sh --stack-only DIR` builds it into a virtual environment of your choice.\n"
             "Elsewhere, follow https://www.firedrakeproject.org/install.html and install dplast beside it."
         )
-
-
-def __getattr__(name: str) -> Any:
-    if name not in (*__all__, "plot", "plate"):
-        raise AttributeError(f"module 'dplast' has no attribute {name!r}")
-    _require_firedrake()
     if name in __all__:
         return getattr(importlib.import_module("dplast._api"), name)
     return importlib.import_module(f"dplast.{name}")
@@ -50,3 +48,8 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "plate", "plot"]
+
+
+# Release 0.1.0 defined public names in these modules, so its users' imports and pickles may look there.
+for _name in ("dplast.conditions", "dplast.coupling", "dplast.stepping"):
+    vars(sys.modules.setdefault(_name, ModuleType(_name)))["__getattr__"] = __getattr__

@@ -1,7 +1,5 @@
 """The ``dplast`` command. Nothing here imports Firedrake until the flags have been accepted."""
 
-from __future__ import annotations
-
 import argparse
 import gc
 import importlib
@@ -67,19 +65,19 @@ def _add_plate(parser: argparse.ArgumentParser) -> None:
     files.add_argument("--checkpoint-every", type=int, default=1, metavar="N", help="steps per checkpoint (1); 0: none")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
         prog="dplast", description="Elastoplasticity coupled with bounded diffusion.", allow_abbrev=False
     )
-    parser.add_argument("--version", action="version", version=f"dplast {dplast.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
+    top.add_argument("--version", action="version", version=f"dplast {dplast.__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
     text = "load and unload the plate with a hole (mm, MPa)"
     _add_plate(commands.add_parser("plate", help=text, description=text, allow_abbrev=False))
     text = "run the paper's whole study and write it as a report; an interrupted study carries on"
     study = commands.add_parser("study", help=text, description=text, allow_abbrev=False)
     study.add_argument("--out", type=Path, default=Path("results", "study"), metavar="DIR", help="(results/study)")
     study.add_argument("--coarse", action="store_true", help="a quick trial on coarse meshes; not for quoting")
-    return parser
+    return top
 
 
 def _show_warning(message: Any, category: type[Warning], filename: str, lineno: int, *_: Any) -> None:
@@ -104,21 +102,16 @@ def _load(module: str) -> Any:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    flags = _parser().parse_args(arguments)
+    flags = parser().parse_args(arguments)
     # PETSc would take our flags for its own. PETSC_OPTIONS still reaches it.
     sys.argv[1:] = []
     os.environ.setdefault("MPLBACKEND", "Agg")
-    try:
-        dplast._require_firedrake()
-    except ImportError as error:
-        _report(f"error: {error}", error)
-        return 1
     try:
         command = _load(_COMMANDS[flags.command])
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             command.run(flags)
-    except DplastError as error:
+    except (DplastError, ImportError) as error:
         _report(f"error: {error}", error)
         return 1
     except KeyboardInterrupt as interrupt:

@@ -1,7 +1,5 @@
 """Errors and warnings, and the checks of plain numbers that raise them."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -20,6 +18,10 @@ class InputError(DplastError):
 
 class MaterialError(InputError):
     """A modulus, a yield stress or a diffusivity has left its admissible range."""
+
+
+class UnknownField(InputError):
+    """A law asks for a field that no solver offers it."""
 
 
 class ConvergenceError(DplastError):

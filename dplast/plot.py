@@ -1,7 +1,5 @@
 """Plotting helpers. Each draws on the Matplotlib axis that it is given."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -13,8 +11,8 @@ from matplotlib.colors import Normalize
 from mpi4py import MPI
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from dplast import parallel
 from dplast.errors import InputError
+from dplast.fem import parallel
 from dplast.output.snapshot import Snapshot, outline, polygons
 
 __all__ = ["curve", "field", "mark_out_of_bounds", "save"]
@@ -57,9 +55,7 @@ def field(
     values = snapshot[name] if isinstance(name, str) else np.asarray(name, dtype=float)
     nodal = name in snapshot.nodal if isinstance(name, str) else len(values) != len(snapshot.cells)
     if values.shape != (len(snapshot.points if nodal else snapshot.cells),):
-        raise InputError(
-            f"Give {len(snapshot.points)} values, one for each point, or {len(snapshot.cells)} for the cells."
-        )
+        raise InputError(f"Give {len(snapshot.points)} values for the points, or {len(snapshot.cells)} for the cells.")
     copies = _copies(snapshot, deform, mirror, scale)
     faces, owners = polygons(snapshot)
     low, high = limits or (values.min(), values.max())

@@ -35,7 +35,7 @@ def two_pieces():
 
 def nan_field():
     domain = rectangle()
-    field = fd.Function(domain._linear).assign(1)
+    field = fd.Function(fd.FunctionSpace(domain.mesh, "CG", 1)).assign(1)
     field.dat.data[: int(domain.comm.rank == 0)] = np.nan
     return domain, field
 

@@ -106,7 +106,7 @@ print("counter works", calls["compile_integral"] > 0)
 def test_a_wheel_runs_in_an_empty_folder(folder):
     source, site, empty = folder / "source", folder / "site", folder / "empty"
     shutil.copytree(ROOT / "dplast", source / "dplast", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, source)
     pip = [sys.executable, "-m", "pip", "-q"]
     subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", folder, source], check=True)
@@ -123,3 +123,13 @@ def test_a_wheel_runs_in_an_empty_folder(folder):
         "load_displacement", "concentration", "von_mises", "plastic_zone"
     }  # fmt: skip
     assert dp.read_history(empty / "results" / "plate")["ux_A"][15] == pytest.approx(0.10246, rel=0.01)
+
+
+def test_figures_of_an_earlier_run_do_not_pass_for_the_new_ones(folder):
+    (folder / "figures").mkdir()
+    for name in ("von_mises.png", "mine.png"):
+        (folder / "figures" / name).touch()
+    code, output = plate("--mesh", PLATE_MESH, "--out", folder, *QUICK)
+    assert (code, "unknown origin" in output) == (1, True)
+    assert plate("--mesh", PLATE_MESH, "--out", folder, "--overwrite", *QUICK)[0] == 0
+    assert [path.name for path in folder.glob("figures/*")] == ["mine.png"]

@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 from support import box, interval, mapped, rectangle
 
-from dplast.kernels import matrix_assembler, pointwise, vector_assembler
-from dplast.mesh import cells
-from dplast.symbolic import lift
+from dplast.fem import cells
+from dplast.fem.kernels import matrix_assembler, pointwise, vector_assembler
+from dplast.fem.symbolic import lift
 
 
 def test_stored_kernels_follow_their_inputs():
-    space = rectangle()._linear
+    space = fd.FunctionSpace(rectangle().mesh, "CG", 1)
     f, k, v = fd.Function(space).assign(1), fd.Constant(2), fd.TestFunction(space)
     multiply, vector = pointwise(k * f, f), vector_assembler(f * v * fd.dx)
     matrix, fill = matrix_assembler(f * fd.TrialFunction(space) * v * fd.dx)
@@ -25,7 +25,7 @@ def test_stored_kernels_follow_their_inputs():
 
 
 def test_lifted_numbers_leave_the_form_unchanged():
-    c = fd.Function(rectangle()._linear).assign(0.5)
+    c = fd.Function(fd.FunctionSpace(rectangle().mesh, "CG", 1)).assign(0.5)
     forms = [lift(a * (b - 0.3 * c) * fd.exp(d * c) ** 2) * fd.dx for a, b, d in ((2, 9, 3), (70, 1.5, 0.1))]
     assert forms[0].signature() == forms[1].signature()
     assert fd.assemble(forms[0]) == pytest.approx(2 * 8.85 * np.exp(3))

@@ -24,6 +24,11 @@ from support import (
 )
 
 import dplast as dp
+from dplast.fem.kernels import matrix_assembler, vector_assembler
+from dplast.mechanics.element import Element
+from dplast.mechanics.fields import Results
+from dplast.mechanics.points import MaterialPoints
+from dplast.mesh.parts import ByRegion
 
 pytestmark = pytest.mark.filterwarnings("ignore::dplast.DplastWarning")
 
@@ -134,19 +139,25 @@ class Specimen:
         else:
             held = dp.Displacement("bottom", **dict.fromkeys("xyz"[: domain.dimension], 0))
             self.mechanics = dp.Mechanics(domain, solid, hypothesis, [held], degree)
-        self.points = self.mechanics._points
+        domain = self.mechanics.domain
+        element = Element(domain, hypothesis, degree, "auto")
+        self.results = results = Results(element)
+        self.points = MaterialPoints(
+            element, ByRegion(domain, solid, dp.Solid), results.displacement, results.concentration, {}
+        )
+        results.follow(self.points, fed=False)
 
     def restart(self, random):
-        self.mechanics._reset()
-        c = self.mechanics.concentration.dat.data
+        self.points.reset()
+        c = self.results.concentration.dat.data
         c[:] = random.uniform(0, 1, c.shape)
 
     def deform(self, random, size):
-        u = self.mechanics.displacement.dat.data
+        u = self.results.displacement.dat.data
         u[:] = size * random.normal(size=u.shape)
         self.points.prepare()
         assert self.points.update()
-        self.mechanics._refresh()
+        self.results.refresh()
 
 
 @pytest.fixture(scope="module", params=HYPOTHESES)
@@ -175,8 +186,7 @@ def test_invariants(specimen, seed, young, poisson, exponent, size):
     for _ in range(3):
         specimen.deform(random, size)
         stress, strain, plastic, kappa = (
-            field.dat.data_ro
-            for field in (mechanics.stress, mechanics.strain, mechanics.plastic_strain, mechanics.kappa)
+            specimen.results.function(name).dat.data_ro for name in ("stress", "strain", "plastic_strain", "kappa")
         )
         c = specimen.points.known.c
         deviator = stress - np.einsum("pii,jk->pjk", stress, np.eye(3)) / 3
@@ -196,7 +206,11 @@ def test_invariants(specimen, seed, young, poisson, exponent, size):
 
 
 def check_tangent(specimen):
-    random, newton, u = np.random.default_rng(1), specimen.mechanics._newton, specimen.mechanics.displacement
+    random, u = np.random.default_rng(1), specimen.results.displacement
+    (matrix, assemble), force = (
+        matrix_assembler(specimen.points.stiffness()),
+        vector_assembler(specimen.points.internal_force()),
+    )
     for constant, value in zip(vars(specimen).values(), (YOUNG, POISSON, 7e3, 0.4), strict=False):
         constant.assign(value)
     specimen.restart(random)
@@ -204,15 +218,15 @@ def check_tangent(specimen):
     specimen.points.accept()
     specimen.deform(random, 1e-3)
     assert (specimen.points.local.x > 0).any()
-    newton._assemble()
-    direction, product = newton.matrix.createVecs()
+    assemble()
+    direction, product = matrix.createVecs()
     direction.array[:] = random.normal(size=direction.size)
-    newton.matrix.mult(direction, product)
+    matrix.mult(direction, product)
     base, forces = u.dat.data_ro.copy(), []
     for step in (1e-9, -1e-9):
         u.dat.data[:] = base + step * direction.array.reshape(base.shape)
         assert specimen.points.update()
-        forces.append(newton._internal_force())
+        forces.append(force())
     error = np.abs((forces[0] - forces[1]) / 2e-9 - product.array).max() / np.abs(product.array).max()
     measured("relative error", error)
     assert error < 1e-6

@@ -9,6 +9,7 @@ import pytest
 from support import DATA, PLATE_MESH, run, warns
 
 import dplast as dp
+from dplast.mesh.parts import Boundary, Region
 
 MESHES = DATA / "meshes"
 GMSH = [f"{version}-{mode}" for version in ("2.2", "4.1") for mode in ("text", "binary")]
@@ -16,11 +17,11 @@ CHORDS = 8 * np.sin(np.pi / 16)  # the length of a quarter of the unit circle dr
 
 
 def length(domain, where):
-    return fd.assemble(1 * domain._ds(where, 6))
+    return fd.assemble(1 * Boundary(domain, where).measure(6))
 
 
 def area(domain, where=None):
-    return fd.assemble(1 * domain._dx(where, 6))
+    return fd.assemble(1 * Region(domain, where).measure(6))
 
 
 def saved(folder, name, data):

@@ -111,7 +111,7 @@ def test_a_reused_mechanics_forgets_the_species():
 
 
 def parsed(*flags):
-    return vars(cli._parser().parse_args(flags))
+    return vars(cli.parser().parse_args(flags))
 
 
 def test_flags():

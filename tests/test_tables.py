@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dplast as dp
-from dplast.loads import corners
+from dplast.loads.load import Load
 
 GOOD = {
     "plain": b"0,250\n0.002,300.5\n0.02,1400\n",
@@ -61,6 +61,6 @@ def test_options_settle_what_is_ambiguous(tmp_path):
 def test_cycles_and_corners():
     cycles = dp.Ramp([0, 0.5, 1, 3], [0, 1, 2, 0]).repeat(2)
     np.testing.assert_allclose([cycles(t) for t in (-1, 2, 4, 5, 9)], [0, 1, 2, 1, 0])
-    assert corners(cycles) == [0, 1, 3, 4, 6]
+    assert Load("cycles", cycles).corners() == [0, 1, 3, 4, 6]
     with pytest.raises(dp.InputError, match="ends on the value"):
         dp.Ramp([0, 1], [0, 1]).repeat(2)

@@ -1,8 +1,5 @@
 """The diffusivity tensor and its dependence on deformation."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -11,32 +8,31 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_choice, check_number
-from dplast.symbolic import Parameter, call_by_name, check_parameter, is_function, is_sequence, lift, parameter, scalar
+from dplast.fem.laws import Law, call_law, checked, parameter, parameters
+from dplast.fem.symbolic import Parameter, check_parameter, is_sequence, lift, scalar
 
-STATE_NAMES = ("c", "strain", "plastic_strain", "kappa")
+# A diffusivity gets these by name even as its only argument.
+_NAMED = ("c", "strain", "plastic_strain", "kappa")
 
 
 @dataclass(frozen=True)
-class StrainDependence:
+class StrainDependence(Law):
     """The paper's factor ``s = 1 + (phi_t - 1) g(eta_t) + (phi_s - 1) g(eta_s)`` on the diffusivity.
 
     Compression can drive ``s`` below zero, so ``max(s, floor)`` is used; ``on_floor="error"`` stops instead.
     """
 
-    phi_t: Parameter
-    phi_s: Parameter
-    reference_strain: Parameter
+    phi_t: Parameter = checked(above=0)
+    phi_s: Parameter = checked(above=0)
+    reference_strain: Parameter = checked(above=0)
     _: KW_ONLY
-    eta_t: Parameter = 1.0
-    eta_s: Parameter = 1.0
+    eta_t: Parameter = checked(1.0)
+    eta_s: Parameter = checked(1.0)
     floor: float = 0.01
     on_floor: str = "warn"
 
     def __post_init__(self) -> None:
-        for name in ("phi_t", "phi_s", "reference_strain"):
-            check_parameter(name, getattr(self, name), above=0)
-        check_parameter("eta_t", self.eta_t)
-        check_parameter("eta_s", self.eta_s)
+        super().__post_init__()
         check_number("floor", self.floor, above=0, below=1)
         check_choice("on_floor", self.on_floor, ("warn", "error"))
 
@@ -45,7 +41,7 @@ class StrainDependence:
 class Diffusivity:
     """One value, principal values, or a full symmetric tensor, turned by ``angle`` (radians) about z.
 
-    ``principal``, or any entry of it, may be a function of ``c``, ``strain``, ``plastic_strain`` and ``kappa``.
+    ``principal``, or any entry of it, may be a function of ``c``, ``strain``, ``kappa`` and other fields, by name.
     """
 
     principal: Any
@@ -77,12 +73,11 @@ def _check_tensor(rows: Any) -> None:
             raise InputError(f"A diffusivity tensor must be symmetric and positive definite, not {matrix.tolist()}.")
 
 
-def unstrained_tensor(law: Diffusivity, dimension: int, state: Callable[[str], Expr]) -> Expr:
-    """``D0``. ``state`` gives the variable of each name in STATE_NAMES."""
+def unstrained_tensor(law: Diffusivity, dimension: int, c: Expr) -> Expr:
+    """``D0``."""
 
     def resolve(value: Any) -> Expr:
-        if is_function(value):
-            value = call_by_name("The diffusivity", value, state, STATE_NAMES)
+        value = call_law("The diffusivity", value, named=_NAMED, c=c)
         if is_sequence(value):
             return ufl.as_tensor([resolve(entry) for entry in value])
         return lift(value) if isinstance(value, Expr) else scalar("The diffusivity", value)
@@ -98,7 +93,7 @@ def unstrained_tensor(law: Diffusivity, dimension: int, state: Callable[[str], E
     tensor = ufl.diag(given) if len(given.ufl_shape) == 1 else given
     if dimension == 1:
         return tensor
-    angle = parameter("angle", law.angle, state("c"))
+    angle = parameter("angle", law.angle, c)
     cos, sin = ufl.cos(angle), ufl.sin(angle)
     rotation = ufl.as_matrix([row[:dimension] for row in ([cos, -sin, 0], [sin, cos, 0], [0, 0, 1])[:dimension]])
     return rotation * tensor * rotation.T
@@ -106,15 +101,13 @@ def unstrained_tensor(law: Diffusivity, dimension: int, state: Callable[[str], E
 
 def strain_factor(law: StrainDependence, dilatation: Expr, c: Expr) -> Expr:
     """``s``, before the floor."""
-    reference = parameter("reference_strain", law.reference_strain, c)
+    p = parameters(law, c)
 
     def exprel(x: Expr) -> Expr:
         small = abs(x) < 1e-4
         return ufl.conditional(small, 1 + x / 2 + x * x / 6, (ufl.exp(x) - 1) / ufl.conditional(small, 1, x))
 
-    def term(phi: Parameter, eta: Parameter) -> Expr:
-        rate = parameter("eta", eta, c)
-        g = dilatation / reference * exprel(rate * dilatation) / exprel(rate * reference)
-        return (parameter("phi", phi, c) - 1) * g
+    def g(eta: Expr) -> Expr:
+        return dilatation / p.reference_strain * exprel(eta * dilatation) / exprel(eta * p.reference_strain)
 
-    return 1 + term(law.phi_t, law.eta_t) + term(law.phi_s, law.eta_s)
+    return 1 + (p.phi_t - 1) * g(p.eta_t) + (p.phi_s - 1) * g(p.eta_s)

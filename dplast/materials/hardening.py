@@ -1,92 +1,75 @@
 """Flow stress as a function ``(kappa, c)`` of equivalent plastic strain and concentration."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
+from typing import Self
 
 import numpy as np
 import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError
-from dplast.symbolic import Parameter, RuntimeValue, check_parameter, parameter
-from dplast.tables import Column, increasing, read_table, table_columns
+from dplast.fem.laws import Law, checked, parameters
+from dplast.fem.symbolic import Parameter, RuntimeValue
+from dplast.loads.tables import Column, increasing, read_table, table_columns
 
 
 @dataclass(frozen=True)
-class PerfectPlasticity:
+class PerfectPlasticity(Law):
     """A flow stress that does not harden."""
 
-    yield_stress: Parameter
-
-    def __post_init__(self) -> None:
-        check_parameter("yield_stress", self.yield_stress, above=0)
+    yield_stress: Parameter = checked(above=0)
 
     def __call__(self, kappa: Expr, c: Expr) -> Expr:
-        return parameter("yield_stress", self.yield_stress, c)
+        return parameters(self, c).yield_stress
 
 
 @dataclass(frozen=True)
-class LinearHardening:
+class LinearHardening(Law):
     """``yield_stress + modulus kappa``. For a uniaxial slope ``Et``, ``modulus = Et / (1 - Et/E)``."""
 
-    yield_stress: Parameter
-    modulus: Parameter
-
-    def __post_init__(self) -> None:
-        check_parameter("yield_stress", self.yield_stress, above=0)
-        check_parameter("modulus", self.modulus, least=0)
+    yield_stress: Parameter = checked(above=0)
+    modulus: Parameter = checked(least=0)
 
     def __call__(self, kappa: Expr, c: Expr) -> Expr:
-        return parameter("yield_stress", self.yield_stress, c) + parameter("modulus", self.modulus, c) * kappa
+        p = parameters(self, c)
+        return p.yield_stress + p.modulus * kappa
 
 
 @dataclass(frozen=True)
-class SwiftHardening:
+class SwiftHardening(Law):
     """``yield_stress (1 + kappa/reference_strain)^exponent``."""
 
-    yield_stress: Parameter
-    reference_strain: Parameter
-    exponent: Parameter
-
-    def __post_init__(self) -> None:
-        check_parameter("yield_stress", self.yield_stress, above=0)
-        check_parameter("reference_strain", self.reference_strain, above=0)
-        check_parameter("exponent", self.exponent, least=0)
+    yield_stress: Parameter = checked(above=0)
+    reference_strain: Parameter = checked(above=0)
+    exponent: Parameter = checked(least=0)
 
     def __call__(self, kappa: Expr, c: Expr) -> Expr:
-        stretch = 1 + kappa / parameter("reference_strain", self.reference_strain, c)
-        return parameter("yield_stress", self.yield_stress, c) * stretch ** parameter("exponent", self.exponent, c)
+        p = parameters(self, c)
+        return p.yield_stress * (1 + kappa / p.reference_strain) ** p.exponent
 
 
 @dataclass(frozen=True)
-class VoceHardening:
+class VoceHardening(Law):
     """``saturation_stress - (saturation_stress - yield_stress) exp(-rate kappa)``."""
 
-    yield_stress: Parameter
-    saturation_stress: Parameter
-    rate: Parameter
-
-    def __post_init__(self) -> None:
-        check_parameter("yield_stress", self.yield_stress, above=0)
-        check_parameter("saturation_stress", self.saturation_stress, above=0)
-        check_parameter("rate", self.rate, least=0)
+    yield_stress: Parameter = checked(above=0)
+    saturation_stress: Parameter = checked(above=0)
+    rate: Parameter = checked(least=0)
 
     def __call__(self, kappa: Expr, c: Expr) -> Expr:
-        initial = parameter("yield_stress", self.yield_stress, c)
-        final = parameter("saturation_stress", self.saturation_stress, c)
-        return final - (final - initial) * ufl.exp(-parameter("rate", self.rate, c) * kappa)
+        p = parameters(self, c)
+        return p.saturation_stress - (p.saturation_stress - p.yield_stress) * ufl.exp(-p.rate * kappa)
 
 
 @dataclass(frozen=True)
-class TabulatedHardening:
+class TabulatedHardening(Law):
     """Straight lines through ``(plastic_strain, stress)``, level after the last, all times ``factor``."""
 
     plastic_strain: Sequence[float]
     stress: Sequence[float]
-    factor: Parameter = 1.0
+    factor: Parameter = checked(1.0, above=0)
 
     def __post_init__(self) -> None:
         strain, stress = table_columns("TabulatedHardening", plastic_strain=self.plastic_strain, stress=self.stress)
@@ -97,7 +80,7 @@ class TabulatedHardening:
                 "strain, and start at the yield stress."
             )
         increasing("TabulatedHardening's plastic strains", strain)
-        check_parameter("factor", self.factor, above=0)
+        super().__post_init__()
         object.__setattr__(self, "plastic_strain", strain)
         object.__setattr__(self, "stress", stress)
 
@@ -110,7 +93,7 @@ class TabulatedHardening:
         factor: Parameter = 1.0,
         decimal: str | None = None,
         encoding: str | None = None,
-    ) -> TabulatedHardening:
+    ) -> Self:
         """Read plastic strain and stress. ``columns`` picks two of several, by heading or by position from 0."""
         return cls(*read_table(path, columns, decimal, encoding, "strain"), factor)
 
@@ -124,4 +107,4 @@ class TabulatedHardening:
             middle = (first + end) // 2
             return ufl.conditional(kappa < table[0, middle], segment(first, middle), segment(middle, end))
 
-        return parameter("factor", self.factor, c) * segment(0, len(slopes))
+        return parameters(self, c).factor * segment(0, len(slopes))

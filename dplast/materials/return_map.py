@@ -11,8 +11,6 @@ and one scalar equation, ``sigma_y(kappa, c) = q``, fixes the multiplier ``g``. 
 differs only in mode 0, which is (xx + yy) and has P = 1/3; otherwise mode 0 has P = 0.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,68 +1,50 @@
 """A solid: its elasticity, hardening and swelling."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from ufl.classes import Expr
 
 from dplast.errors import InputError
-from dplast.symbolic import Parameter, call, check_parameter, is_function, parameter, scalar
+from dplast.fem.laws import Law, call_law, checked, parameters
+from dplast.fem.symbolic import Parameter, check_parameter, is_function, scalar
 
 # An elastic region among plastic ones yields at this strain, which is to say never.
 _NEVER = 1e30
 
 
 @dataclass(frozen=True)
-class Elasticity:
+class Elasticity(Law):
     """Isotropic linear elasticity."""
 
-    young: Parameter
-    poisson: Parameter
-
-    def __post_init__(self) -> None:
-        check_parameter("Young's modulus (young)", self.young, above=0)
-        check_parameter("Poisson's ratio (poisson)", self.poisson, above=-1, below=0.5)
+    young: Parameter = checked(above=0)
+    poisson: Parameter = checked(above=-1, below=0.5)
 
     @staticmethod
-    def from_lame(lam: Parameter, mu: Parameter) -> LameElasticity:
+    def from_lame(lam: Parameter, mu: Parameter) -> "LameElasticity":
         """From the Lame constants. ``lam`` may be negative while the bulk modulus is positive."""
         return LameElasticity(lam, mu)
 
-    def _moduli(self, c: Expr) -> tuple[Expr, Expr]:
-        young, poisson = parameter("young", self.young, c), parameter("poisson", self.poisson, c)
-        return young / (3 * (1 - 2 * poisson)), young / (2 * (1 + poisson))
-
 
 @dataclass(frozen=True)
-class LameElasticity:
+class LameElasticity(Law):
     """Kept apart from Elasticity because Young's modulus and Poisson's ratio give 0/0 as the bulk modulus vanishes."""
 
-    lam: Parameter
-    mu: Parameter
+    lam: Parameter = checked()
+    mu: Parameter = checked(above=0)
 
     def __post_init__(self) -> None:
-        check_parameter("lam", self.lam)
-        check_parameter("The shear modulus (mu)", self.mu, above=0)
+        super().__post_init__()
         if not callable(self.lam) and not callable(self.mu):
             check_parameter("The bulk modulus (lam + 2 mu/3)", self.lam + 2 * self.mu / 3, above=0)
 
-    def _moduli(self, c: Expr) -> tuple[Expr, Expr]:
-        mu = parameter("mu", self.mu, c)
-        return parameter("lam", self.lam, c) + 2 * mu / 3, mu
-
 
 @dataclass(frozen=True)
-class Swelling:
+class Swelling(Law):
     """A strain ``coefficient (c - reference)`` in every direction."""
 
-    coefficient: Parameter
-    reference: Parameter = 0.0
-
-    def __post_init__(self) -> None:
-        check_parameter("The swelling coefficient", self.coefficient)
-        check_parameter("The swelling reference", self.reference)
+    coefficient: Parameter = checked()
+    reference: Parameter = checked(0.0)
 
 
 @dataclass(frozen=True)
@@ -96,15 +78,18 @@ class Solid:
 
 def moduli(solid: Solid, c: Expr) -> tuple[Expr, Expr]:
     """The bulk and shear moduli."""
-    return solid.elasticity._moduli(c)
+    p = parameters(solid.elasticity, c)
+    if isinstance(solid.elasticity, LameElasticity):
+        return p.lam + 2 * p.mu / 3, p.mu
+    return p.young / (3 * (1 - 2 * p.poisson)), p.young / (2 * (1 + p.poisson))
 
 
 def flow_stress(solid: Solid, kappa: Expr, c: Expr) -> Expr:
     if solid.hardening is None:
         return _NEVER * moduli(solid, c)[1]
-    return scalar("The hardening law", call("The hardening law (kappa, c)", solid.hardening, kappa, c))
+    return scalar("The hardening law", call_law("The hardening law", solid.hardening, ("kappa", "c"), kappa=kappa, c=c))
 
 
 def swelling_strain(solid: Solid, c: Expr) -> Expr:
-    law = solid.swelling if isinstance(solid.swelling, Swelling) else Swelling(0.0)
-    return parameter("swelling", law.coefficient, c) * (c - parameter("The swelling reference", law.reference, c))
+    p = parameters(solid.swelling or Swelling(0.0), c)
+    return p.coefficient * (c - p.reference)

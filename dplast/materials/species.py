@@ -1,15 +1,13 @@
 """What else moves or holds the species: stress-driven flux and traps."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_number
-from dplast.symbolic import Parameter, check_parameter, lift, parameter
+from dplast.fem.laws import Law, checked, parameters
+from dplast.fem.symbolic import Parameter, check_parameter, lift
 
 
 @dataclass(frozen=True)
@@ -27,45 +25,42 @@ class StressDrift:
 
 
 @dataclass(frozen=True)
-class OrianiTrap:
+class Trap(Law):
+    density: Parameter
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_parameter("The trap density", self.density, least=0)
+
+
+@dataclass(frozen=True)
+class OrianiTrap(Trap):
     """Traps in local equilibrium: ``theta / (1 - theta) = equilibrium_constant c / lattice_sites``.
 
     ``density`` may be a function of ``kappa``. It and ``lattice_sites`` have the units of ``c``.
     """
 
-    density: Parameter
-    equilibrium_constant: Parameter
-    lattice_sites: Parameter
-
-    def __post_init__(self) -> None:
-        check_parameter("The trap density", self.density, least=0)
-        check_parameter("equilibrium_constant", self.equilibrium_constant, least=0)
-        check_parameter("lattice_sites", self.lattice_sites, above=0)
+    equilibrium_constant: Parameter = checked(least=0)
+    lattice_sites: Parameter = checked(above=0)
 
 
 @dataclass(frozen=True)
-class KineticTrap:
+class KineticTrap(Trap):
     """McNabb-Foster traps: ``dc_T/dt = trapping_rate c (density - c_T) - release_rate c_T``.
 
     They start in equilibrium with the initial ``c`` unless ``initial_occupancy`` (0 to 1) is given.
     """
 
-    density: Parameter
-    trapping_rate: Parameter
-    release_rate: Parameter
+    trapping_rate: Parameter = checked(least=0)
+    release_rate: Parameter = checked(least=0)
     initial_occupancy: float | None = None
 
     def __post_init__(self) -> None:
-        check_parameter("The trap density", self.density, least=0)
-        check_parameter("trapping_rate", self.trapping_rate, least=0)
-        check_parameter("release_rate", self.release_rate, least=0)
+        super().__post_init__()
         if self.initial_occupancy is not None:
             check_number("initial_occupancy", self.initial_occupancy, least=0)
             if self.initial_occupancy > 1:
                 raise InputError(f"initial_occupancy must be at most 1, not {self.initial_occupancy:g}.")
-
-
-Trap: TypeAlias = OrianiTrap | KineticTrap
 
 
 def trapped(trap: Trap, c: Expr, density: Expr, before: Expr, inverse_step: Expr) -> Expr:
@@ -74,14 +69,12 @@ def trapped(trap: Trap, c: Expr, density: Expr, before: Expr, inverse_step: Expr
     Below c = 0, which only unbounded transport reaches, the law goes on as a straight line:
     the isotherm itself has a pole there.
     """
-    positive = ufl.conditional(c < 0, 0, c)
+    positive, p = ufl.conditional(c < 0, 0, c), parameters(trap, c)
     if isinstance(trap, OrianiTrap):
-        constant = parameter("equilibrium_constant", trap.equilibrium_constant, c)
-        affinity = constant / parameter("lattice_sites", trap.lattice_sites, c)
+        affinity = p.equilibrium_constant / p.lattice_sites
         return density * affinity * c / (1 + affinity * positive)
-    k, p = parameter("trapping_rate", trap.trapping_rate, c), parameter("release_rate", trap.release_rate, c)
-    rates = inverse_step + k * positive + p
-    return (inverse_step * before + k * c * density) / ufl.conditional(rates > 0, rates, 1)
+    rates = inverse_step + p.trapping_rate * positive + p.release_rate
+    return (inverse_step * before + p.trapping_rate * c * density) / ufl.conditional(rates > 0, rates, 1)
 
 
 def initially_trapped(trap: Trap, c: Expr, density: Expr) -> Expr:

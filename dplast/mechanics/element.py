@@ -1,7 +1,5 @@
 """The finite element: spaces, quadrature and the strain of a displacement."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,14 +9,14 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_choice
+from dplast.fem import Body
 from dplast.materials.return_map import mode_basis
-from dplast.mesh.cells import quadrature_degree, quadrature_space
 from dplast.mesh.domain import Domain
 
 HYPOTHESES = ("plane_stress", "plane_strain", "axisymmetric", "3d")
 
 
-class Element:
+class Element(Body):
     def __init__(self, domain: Domain, hypothesis: str | None, degree: int, dilatation: str) -> None:
         if hypothesis is None and domain.dimension == 2:
             raise InputError("A 2D mesh needs hypothesis='plane_stress', 'plane_strain' or 'axisymmetric'.")
@@ -29,14 +27,11 @@ class Element:
         needed = 3 if hypothesis == "3d" else 2
         if domain.dimension != needed:
             raise InputError(f"hypothesis={hypothesis!r} needs a {needed}D mesh, but this one is {domain.dimension}D.")
-        self.domain, self.mesh, self.hypothesis, self.degree = domain, domain.mesh, hypothesis, int(degree)
-        self.plane_stress, self.axisymmetric = hypothesis == "plane_stress", hypothesis == "axisymmetric"
+        super().__init__(domain.mesh, hypothesis, degree)
+        self.plane_stress = hypothesis == "plane_stress"
         self.simplex: bool = self.mesh.ufl_cell().is_simplex
         self.basis = mode_basis(hypothesis)
-        self.weight = domain._weight(self.axisymmetric)
-        self.quadrature_degree = quadrature_degree(self.mesh, self.degree)
-        self.dx = domain._dx(None, self.quadrature_degree)
-        self.space = fd.VectorFunctionSpace(self.mesh, "CG", self.degree)
+        self.vector_space = fd.VectorFunctionSpace(self.mesh, "CG", self.degree)
         self.scalar_space = fd.FunctionSpace(self.mesh, "CG", self.degree)
 
         # Plastic flow keeps volume. Asking that at every quadrature point leaves some elements too
@@ -52,13 +47,9 @@ class Element:
         """Whether flow at constant volume makes this element too stiff."""
         return not self.plane_stress and self.pressure_space is None and (self.degree == 1 or not self.simplex)
 
-    def field(self, *shape: int, name: str | None = None) -> fd.Function:
-        """A new function on the quadrature points."""
-        return fd.Function(quadrature_space(self.mesh, self.quadrature_degree, shape), name=name)
-
     def strain(self, u: Expr) -> list[Expr]:
         """The modes of ``sym grad u``."""
-        size = self.domain.dimension
+        size = self.dimension
         gradient: dict[tuple[int, ...], Expr] = {(i, j): u[i].dx(j) for i in range(size) for j in range(size)}
         if self.axisymmetric:
             gradient[2, 2] = u[0] / fd.SpatialCoordinate(self.mesh)[0]

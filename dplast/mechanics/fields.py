@@ -1,11 +1,13 @@
 """Stress and strain as users know them, from their modes. Each function gives one row per quadrature point."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
+import firedrake as fd
 import numpy as np
 
+from dplast.fem import Arrays, Sample
+from dplast.fem.cells import AXES
+from dplast.mechanics.element import Element
 from dplast.mechanics.points import MaterialPoints
 
 
@@ -23,10 +25,6 @@ def hydrostatic_stress(points: MaterialPoints) -> np.ndarray:
     return _trace(points, points.values("stress")) / 3
 
 
-def dilatation(points: MaterialPoints) -> np.ndarray:
-    return _trace(points, points.strain.dat.data_ro)
-
-
 def plastic_strain(points: MaterialPoints) -> np.ndarray:
     tensors = points.element.tensors(points.values("plastic_strain"))
     if points.element.plane_stress:
@@ -39,7 +37,7 @@ def strain(points: MaterialPoints) -> np.ndarray:
     if points.element.plane_stress:
         bulk = points.known.bulk
         elastic = np.divide(hydrostatic_stress(points), bulk, out=np.zeros_like(bulk), where=bulk > 0)
-        tensors[:, 2, 2] = elastic + 3 * points.known.swelling - dilatation(points)
+        tensors[:, 2, 2] = elastic + 3 * points.known.swelling - tensors[:, 0, 0] - tensors[:, 1, 1]
     return tensors
 
 
@@ -50,5 +48,46 @@ FIELDS: dict[str, tuple[tuple[int, ...], Callable[[MaterialPoints], np.ndarray]]
     "kappa": ((), lambda points: points.values("kappa")[:, 0]),
     "von_mises": ((), von_mises),
     "hydrostatic_stress": ((), hydrostatic_stress),
-    "dilatation": ((), dilatation),
+    "dilatation": ((), lambda points: _trace(points, points.strain.dat.data_ro)),
 }
+
+
+class Results:
+    """The Functions that users hold. They show the simulation that started last."""
+
+    def __init__(self, element: Element) -> None:
+        self.displacement = fd.Function(element.vector_space, name="displacement")
+        self.concentration = fd.Function(element.space, name="concentration")
+        self._element, self._fed = element, False
+        self._points: MaterialPoints | None = None
+        self._functions: dict[str, fd.Function] = {}
+
+    def assigned(self) -> np.ndarray:
+        """The concentration, unless it is what transport left there."""
+        return 0 * self.concentration.dat.data_ro if self._fed else self.concentration.dat.data_ro
+
+    def follow(self, points: MaterialPoints, fed: bool) -> None:
+        """Show these points from now on. ``fed`` is whether the concentration is another solver's to set."""
+        self.concentration.dat.data[:] = 0 if fed else self.assigned()
+        self._points, self._fed = points, fed
+        self.refresh()
+
+    def function(self, name: str) -> fd.Function:
+        """One of FIELDS. It is made on first use, and kept up to date from then on."""
+        if name not in self._functions:
+            self._functions[name] = self._element.at_points(*FIELDS[name][0], name=name)
+            self.refresh()
+        return self._functions[name]
+
+    def refresh(self) -> None:
+        for name, function in self._functions.items():
+            function.dat.data[:] = FIELDS[name][1](self._points) if self._points else 0
+
+    def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
+        u, stress = sample(self.displacement), sample(self.function("stress"))
+        # Extrapolation from the quadrature points can dip below zero at the edge of a plastic zone.
+        values = {name: np.maximum(sample(self.function(name)), 0) for name in ("von_mises", "kappa")}
+        for i, j in [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)][: 2 * u.shape[1]]:
+            values[f"sigma_{AXES[i]}{AXES[j]}"] = stress[:, i, j]
+        values["sigma_h"] = np.einsum("pii->p", stress) / 3
+        return {f"u{axis}": column for axis, column in zip(AXES, u.T, strict=False)}, values

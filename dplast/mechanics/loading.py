@@ -1,9 +1,6 @@
 """Supports and forces as nodal arrays, checked for conflicts and for rigid motion."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -11,20 +8,22 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from dplast import parallel
-from dplast.conditions import AXES, BodyForce, Displacement, Pressure, Traction, label, loads_of
 from dplast.errors import InputError, place
-from dplast.loads import value_at
+from dplast.fem import parallel
+from dplast.fem.cells import AXES, node_coordinates
+from dplast.loads.conditions import label, loads_of
+from dplast.loads.load import Load
+from dplast.loads.nodal import Constraint, Constraints, NodalLoad, NodalValue, part_name
+from dplast.mechanics.conditions import Displacement, Pressure, Traction
 from dplast.mechanics.element import Element
 from dplast.mesh.bodies import bodies
-from dplast.mesh.cells import node_coordinates
-from dplast.nodal import Constraint, Constraints, NodalLoad, NodalValue, part_name
+from dplast.mesh.domain import Domain
+from dplast.mesh.parts import Boundary, part_of
 
 
 class Loading:
-    def __init__(self, element: Element, conditions: Sequence[Any]) -> None:
-        self.element, self.conditions = element, conditions
-        self.domain = domain = element.domain
+    def __init__(self, domain: Domain, element: Element, conditions: Sequence[Any]) -> None:
+        self.domain, self.element, self.conditions = domain, element, conditions
         self.coordinates = node_coordinates(element.scalar_space)
         for condition in conditions:
             if domain.dimension == 2 and "z" in loads_of(condition):
@@ -39,42 +38,40 @@ class Loading:
         self._check_overlaps()
         self._check_held()
 
-    def _force(self, condition: Any, name: str, load: Any) -> NodalLoad:
+    def _force(self, condition: Any, name: str, load: Load) -> NodalLoad:
         element = self.element
-        v = fd.TestFunction(element.space)
-        measure = self.domain._dx if isinstance(condition, BodyForce) else self.domain._ds
-        dA = measure(condition.where, 2 * element.degree + 2)
+        v = fd.TestFunction(element.vector_space)
+        dA = part_of(self.domain, condition).measure(2 * element.degree + 2)
         work = -fd.dot(fd.FacetNormal(element.mesh), v) if isinstance(condition, Pressure) else v[AXES.index(name)]
-        form = partial(_virtual_work, work * element.weight, dA)
-        return NodalLoad(f"{name} of {label(condition)}", load, element.space, form)
+        return NodalLoad(load, element.vector_space, lambda value: value * (work * element.weight) * dA)
 
     def _constraints(self) -> list[Constraint]:
         space, size = self.element.scalar_space, self.domain.dimension
         held = [
-            (part_name(condition.where), f"{name} of {label(condition)}", load, nodes, AXES.index(name))
+            (part_name(condition.where), load, nodes, AXES.index(name))
             for condition in self.conditions
             if isinstance(condition, Displacement)
-            for nodes in [self.domain._nodes(space, condition.where)]
+            for nodes in [Boundary(self.domain, condition.where).nodes(space)]
             for name, load in loads_of(condition).items()
         ]
         if self.element.axisymmetric:
-            axis = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * self.domain._extent)
-            held.append(("", "x = 0 on the axis", 0.0, axis, 0))
+            axis = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * self.element.extent)
+            held.append(("", Load("x = 0 on the axis", 0.0), axis, 0))
         return [
-            Constraint(part, NodalValue(name, load, space, nodes), size * nodes + component, component)
-            for part, name, load, nodes, component in held
+            Constraint(part, NodalValue(load, space, nodes), size * nodes + component, component)
+            for part, load, nodes, component in held
         ]
 
     def _check_overlaps(self) -> None:
         for held in (condition for condition in self.conditions if isinstance(condition, Displacement)):
             for force in (condition for condition in self.conditions if isinstance(condition, Traction | Pressure)):
-                acting = {name for name, load in loads_of(force).items() if callable(load) or load != 0}
+                acting = {name for name, load in loads_of(force).items() if callable(load.given) or load.given}
                 if isinstance(force, Pressure) and acting:
                     acting = self._normal_axes(force)
                     clash = acting <= set(loads_of(held))
                 else:
                     clash = bool(acting & set(loads_of(held)))
-                if clash and self.domain._overlap(held.where, force.where):
+                if clash and Boundary(self.domain, held.where).overlaps(force.where):
                     raise InputError(
                         f"Conflicting conditions: {label(held)} and {label(force)} act on the same boundary in the "
                         "same direction. Prescribe the displacement or the force, not both."
@@ -82,7 +79,7 @@ class Loading:
 
     def _normal_axes(self, pressure: Pressure) -> set[str]:
         """The axes along which a pressure pushes."""
-        unit = self._force(pressure, "value", 1.0).unit.reshape(-1, self.domain.dimension)
+        unit = self._force(pressure, "value", Load("A unit pressure", 1.0)).unit.reshape(-1, self.domain.dimension)
         sizes = [parallel.magnitude(self.domain.comm, column) for column in unit.T]
         return {AXES[axis] for axis, size in enumerate(sizes) if size > 1e-9 * max(sizes)}
 
@@ -112,9 +109,7 @@ class Loading:
             if free.size:
                 share = dict(zip(motions, (free**2).sum(axis=1), strict=True))
                 ways = [way for way, part in share.items() if part > (1e-6 if "rotate" in way else 1 - 1e-6)]
-                what = (
-                    "The body" if count == 1 else f"The mesh is in {count} pieces, and the one around {place(centre)}"
-                )
+                what = "The body" if count == 1 else f"The mesh has {count} pieces, and the one around {place(centre)}"
                 raise InputError(
                     f"{what} is free to move rigidly: it can {', '.join(ways)}. Add a Displacement that holds it."
                 )
@@ -126,12 +121,8 @@ class Loading:
 
     def describe(self, time: float, fraction: float) -> str:
         """The forces, for a message."""
-        values = [(load.name, value_at(load.name, load.load, time)) for load in self.forces]
+        values = [(force.name, force.load.at(time, self.domain.comm)) for force in self.forces]
         return "; ".join(f"{name} = {fraction * value:.4g}" for name, value in values if not isinstance(value, Expr))
-
-
-def _virtual_work(work: Expr, measure: Any, value: Expr) -> Any:
-    return value * work * measure
 
 
 def _refuse(first: Constraint, second: Constraint, where: str) -> None:

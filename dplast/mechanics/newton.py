@@ -1,16 +1,13 @@
 """Equilibrium by inexact Newton iterations in PETSc's SNES."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from firedrake import PETSc
 
-from dplast import parallel, solvers
 from dplast.errors import StepFailure
-from dplast.kernels import matrix_assembler, vector_assembler
+from dplast.fem import Body, Cost, parallel, petsc
+from dplast.fem.kernels import matrix_assembler, vector_assembler
 from dplast.mechanics.loading import Loading
 from dplast.mechanics.points import MaterialPoints
 
@@ -29,6 +26,11 @@ _SET_UP_COST = 20  # of the preconditioner, in Krylov iterations
 _REASON = PETSc.SNES.ConvergedReason
 
 
+def newton_solver(body: Body, solver: petsc.SolverChoice) -> petsc.Nonlinear:
+    amg = _KRYLOV | petsc.boomeramg(**_AMG[body.dimension])
+    return petsc.Nonlinear(body.comm, _NEWTON | petsc.linear_options(solver, amg), solver, "mechanics")
+
+
 class Newton:
     """Drives ``points.u`` to equilibrium.
 
@@ -36,7 +38,7 @@ class Newton:
     still means something when the load has returned to zero.
     """
 
-    def __init__(self, points: MaterialPoints, loading: Loading, solver: solvers.SolverChoice, cost: solvers.Cost):
+    def __init__(self, points: MaterialPoints, loading: Loading, nonlinear: petsc.Nonlinear, cost: Cost) -> None:
         self.points, self.cost, self.comm = points, cost, points.comm
         self.fixed = loading.supports.fixed
         self._internal_force = vector_assembler(points.internal_force())
@@ -44,15 +46,12 @@ class Newton:
         self._x, self._residual = self.matrix.createVecs()
         self._fixed_rows = (self.fixed + self._x.owner_range[0]).astype(PETSc.IntType)
 
-        amg = _KRYLOV | solvers.boomeramg(**_AMG[points.element.domain.dimension])
-        options = _NEWTON | solvers.linear_options(solver, amg)
-        self._own_tolerance = not (isinstance(solver, Mapping) and "ksp_rtol" in options)
-        self.snes = PETSc.SNES().create(self.comm)
+        self._nonlinear, self.snes = nonlinear, nonlinear.snes
+        self.snes.reset()  # an earlier simulation may have used it
         self.snes.setFunction(self._function, self._residual)
         self.snes.setJacobian(self._jacobian, self.matrix)
-        self._options = solvers.configure(self.snes, options, "mechanics")
         self.snes.setConvergenceTest(self._test)
-        if options["snes_linesearch_type"] == "none":
+        if nonlinear.options["snes_linesearch_type"] == "none":
             self.snes.setLineSearchPreCheck(self._line_search)
         if self.snes.ksp.pc.getType() == "gamg":
             self.matrix.setNearNullSpace(self._rigid_motions(loading))
@@ -85,17 +84,14 @@ class Newton:
         self._matrix_is_elastic = False  # the moduli may have changed with c
         self._x.array[:] = guess
         self.flowed_freely = False
-        with self._options.inserted_options():
+        with self._nonlinear.applied():
             if predict:
                 self._predict()
             self.snes.solve(None, self._x)
         if self.snes.getConvergedReason() <= 0:
             self._stale = True
-            solvers.forget_failure(self.snes)
-            raise StepFailure(
-                f"Newton's method for the deformation stopped with {solvers.stop_reason(self.snes)} "
-                f"after {self.snes.getIterationNumber()} iterations"
-            )
+            self._nonlinear.forget_failure()
+            raise StepFailure(f"Newton's method for the deformation stopped with {self._nonlinear.stop_reason()}")
         self._evaluate(self._x.array_r)
 
     def _predict(self) -> None:
@@ -113,7 +109,7 @@ class Newton:
             self._x.axpy(-1, step)
         else:
             self._stale = True
-            solvers.forget_failure(self.snes)
+            self._nonlinear.forget_failure()
         step.destroy()
         self._guess_norm = self._x.norm()
 
@@ -160,7 +156,7 @@ class Newton:
                     diagonal.destroy()
                 self.matrix.zeroRowsColumns(self._fixed_rows, self._stiffness_scale)
         self._matrix_is_elastic = elastic
-        if self._own_tolerance:
+        if self._nonlinear.own_tolerance:
             # Solve no better than the linearisation deserves: fully once the step has proved elastic.
             deserved = 0 if unchanged or not self.points.plastic else _LOOSEST
             needed = 0.5 * self._tolerance() / self._norm

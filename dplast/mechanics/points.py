@@ -1,8 +1,6 @@
 """The material state at the quadrature points, and the kernels that update it."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,15 +9,16 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from dplast import parallel
 from dplast.errors import MaterialError, place
-from dplast.kernels import pointwise, vector_assembler
+from dplast.fem import parallel
+from dplast.fem.cells import node_coordinates
+from dplast.fem.kernels import pointwise, vector_assembler
+from dplast.fem.laws import parameter, reading
+from dplast.fem.symbolic import RuntimeValue
 from dplast.materials import solid as laws
 from dplast.materials.return_map import Iterate, Properties, Response, ReturnMap
 from dplast.mechanics.element import Element, contract
-from dplast.mesh.cells import node_coordinates
-from dplast.mesh.domain import ByRegion
-from dplast.symbolic import RuntimeValue, parameter
+from dplast.mesh.parts import ByRegion
 
 _LOCAL_ITERATIONS = 200
 
@@ -28,39 +27,40 @@ def _pack(groups: Sequence[Any]) -> Expr:
     return ufl.as_vector([entry for group in groups for entry in (group if isinstance(group, list) else [group])])
 
 
+def properties(solids: ByRegion, kappa: Expr, c: Expr) -> Properties:
+    return Properties(
+        bulk=solids.select(lambda solid: laws.moduli(solid, c)[0]),
+        shear=solids.select(lambda solid: laws.moduli(solid, c)[1]),
+        kinematic=solids.select(lambda solid: parameter("kinematic_modulus", solid.kinematic_modulus, c)),
+        swelling=solids.select(lambda solid: laws.swelling_strain(solid, c)),
+        yield_stress=solids.select(lambda solid: laws.flow_stress(solid, kappa, c)),
+        c=c,
+    )
+
+
 class MaterialPoints:
     """Only the properties and the scalar iteration see the material, so all solids share the other kernels."""
 
-    def __init__(self, element: Element, solids: ByRegion, u: fd.Function, c: fd.Function) -> None:
-        self.element, self.solids, self.u, self.c = element, solids, u, c
-        self.comm = element.domain.comm
+    def __init__(self, element: Element, solids: ByRegion, u: fd.Function, c: Expr, inputs: Mapping[str, Expr]):
+        self.element, self.solids, self.u, self._inputs = element, solids, u, inputs
+        self.comm = element.comm
         self.plastic = any(solid.hardening is not None for solid in solids.materials)
         n = len(element.basis)
         sizes = {name: n if name in ("stress", "plastic_strain", "normal") else 1 for name in Response._fields}
         ends = np.cumsum(list(sizes.values())).tolist()
         self._slots = {name: range(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
 
-        self.properties = element.field(len(Properties._fields))
-        self.strain = element.field(n)
-        self.iterate = element.field(len(Iterate._fields))
-        self.response = element.field(ends[-1])
-        self.state = element.field(n + 1)  # accepted: the plastic strain's modes, then kappa
+        self.properties = element.at_points(len(Properties._fields))
+        self.strain = element.at_points(n)
+        self.iterate = element.at_points(len(Iterate._fields))
+        self.response = element.at_points(ends[-1])
+        self.state = element.at_points(n + 1)  # accepted: the plastic strain's modes, then kappa
         self._first = RuntimeValue(1.0)
 
         self._known = Properties(*self.properties)
         self._map = ReturnMap(element.plane_stress, self._known, list(self.strain), list(self.state)[:n], self.state[n])
-        self._law = _pack(self._properties())
-
-    def _properties(self) -> Properties:
-        select, c = self.solids.select, self.c
-        return Properties(
-            bulk=select(lambda solid: laws.moduli(solid, c)[0]),
-            shear=select(lambda solid: laws.moduli(solid, c)[1]),
-            kinematic=select(lambda solid: parameter("kinematic_modulus", solid.kinematic_modulus, c)),
-            swelling=select(lambda solid: laws.swelling_strain(solid, c)),
-            yield_stress=select(lambda solid: laws.flow_stress(solid, self._map.kappa, c)),
-            c=c,
-        )
+        with reading(inputs):
+            self._law = _pack(properties(solids, self._map.kappa, c))
 
     @cached_property
     def _update_properties(self) -> Callable[[], Any]:
@@ -91,7 +91,8 @@ class MaterialPoints:
     @cached_property
     def _iterate_once(self) -> Callable[[], Any]:
         def flow_stress(kappa: Expr) -> Expr:
-            return self.solids.select(lambda solid: laws.flow_stress(solid, kappa, self._known.c))
+            with reading(self._inputs):
+                return self.solids.select(lambda solid: laws.flow_stress(solid, kappa, self._known.c))
 
         return pointwise(_pack(self._map.iterate(Iterate(*self.iterate), self._first, flow_stress)), self.iterate)
 
@@ -105,13 +106,16 @@ class MaterialPoints:
 
     def internal_force(self) -> Any:
         """The form of ``T : sym grad v``."""
-        virtual = self.element.strain(fd.TestFunction(self.element.space))
+        virtual = self.element.strain(fd.TestFunction(self.element.vector_space))
         return contract(self._symbol("stress"), virtual) * self.element.weight * self.element.dx
 
     def stiffness(self) -> Any:
         """The form of the consistent tangent."""
         element = self.element
-        e, virtual = element.strain(fd.TrialFunction(element.space)), element.strain(fd.TestFunction(element.space))
+        e, virtual = (
+            element.strain(fd.TrialFunction(element.vector_space)),
+            element.strain(fd.TestFunction(element.vector_space)),
+        )
         (mean,), (shear,), (beta,), normal = map(self._symbol, ("mean", "shear", "beta", "normal"))
         flow = shear * contract(e[1:], virtual[1:]) - beta * contract(normal, e) * contract(normal, virtual)
         if element.pressure_space is None:
@@ -172,6 +176,10 @@ class MaterialPoints:
         """One field of the response, as (point, component)."""
         slots = self._slots[name]
         return self.response.dat.data_ro[:, slots.start : slots.stop]
+
+    def reset(self) -> None:
+        for function in (self.u, self.state, self.response, self.strain, self.properties):
+            function.dat.data[:] = 0
 
     def accept(self) -> None:
         self.state.dat.data[:] = np.hstack([self.values("plastic_strain"), self.values("kappa")])

@@ -1,15 +1,13 @@
 """The separate pieces of a mesh."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from dplast import parallel
-from dplast.mesh.cells import cell_nodes, global_nodes
+from dplast.fem import parallel
+from dplast.fem.cells import cell_nodes, global_nodes
 
 
 def _components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:

@@ -1,18 +1,20 @@
 """What a mesh file holds, checked and turned into a Firedrake mesh."""
 
-from __future__ import annotations
-
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import combinations
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from firedrake.mesh import plex_from_cell_list
 
-from dplast import parallel
 from dplast.errors import InputError, place
-from dplast.mesh.cells import nearest, node_coordinates
+from dplast.fem import parallel
+from dplast.fem.cells import nearest, node_coordinates
 
 MAX_CELLS = 5_000_000
 
@@ -61,6 +63,15 @@ class RawMesh:
     @property
     def dimension(self) -> int:
         return max((SHAPES[shape].dimension for shape, rows in self.blocks if len(rows)), default=0)
+
+
+@contextmanager
+def as_file(data: bytes, suffix: str) -> Iterator[str]:
+    """For readers that want a file, and go by its suffix."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"part{suffix}")
+        path.write_bytes(data)
+        yield str(path)
 
 
 def check_cell_count(count: float, limit: int, remedy: str = "Use a larger mesh size") -> None:

@@ -1,21 +1,19 @@
 """From a file or a shape to a Domain."""
 
-from __future__ import annotations
-
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import firedrake as fd
 
-from dplast import parallel
 from dplast.errors import InputError, check_count
-from dplast.mesh.abaqus import read_abaqus
+from dplast.fem import parallel
+from dplast.loads.tables import read_bytes
 from dplast.mesh.domain import Domain
-from dplast.mesh.gmsh import read_gmsh
-from dplast.mesh.netgen import mesh_shape, read_netgen, read_step
+from dplast.mesh.formats.abaqus import read_abaqus
+from dplast.mesh.formats.gmsh import read_gmsh
+from dplast.mesh.formats.netgen import mesh_shape, read_netgen, read_step
 from dplast.mesh.raw import MAX_CELLS, SHAPES, RawMesh, check_cell_count
-from dplast.tables import read_bytes
 
 
 def read_mesh(
@@ -31,7 +29,13 @@ def read_mesh(
         data = read_bytes(Path(path))
         try:
             raw = _parse(Path(path), data, size, order, max_cells)
-            _check(raw, max_cells)
+            count = sum(len(rows) for shape, rows in raw.blocks if SHAPES[shape].dimension == raw.dimension)
+            check_cell_count(count, max_cells, "Coarsen it")
+            if raw.dimension > 1 and not any(part.dimension < raw.dimension for part in raw.parts):
+                raise InputError(
+                    "it has no named boundaries, so no condition could be placed. Add physical groups in Gmsh, "
+                    "or node sets or surfaces in Abaqus, and save it again."
+                )
         except InputError as error:
             raise InputError(f"Cannot use '{path}': {error}") from error
         return raw
@@ -60,13 +64,3 @@ def _parse(path: Path, data: bytes, size: float | None, order: int | None, max_c
     if name.endswith((".vol", ".vol.gz")):
         return read_netgen(data)
     raise InputError("its format is unknown. Give a Gmsh .msh, Abaqus .inp, Netgen .vol or STEP file.")
-
-
-def _check(raw: RawMesh, max_cells: int) -> None:
-    count = sum(len(rows) for shape, rows in raw.blocks if SHAPES[shape].dimension == raw.dimension)
-    check_cell_count(count, max_cells, "Coarsen it")
-    if raw.dimension > 1 and not any(part.dimension < raw.dimension for part in raw.parts):
-        raise InputError(
-            "it has no named boundaries, so no condition could be placed. Add physical groups in Gmsh, "
-            "or node sets or surfaces in Abaqus, and save it again."
-        )

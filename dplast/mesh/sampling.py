@@ -4,8 +4,6 @@ Firedrake's point evaluation picks one cell, and which one depends on the partit
 fields jump between cells, so here a point on a side or a vertex takes the mean of all its cells.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from dplast.errors import InputError, place
-from dplast.mesh import cells
+from dplast.fem import cells
 from dplast.mesh.domain import Domain
 
 # A point on a curved edge lies just outside a straight-sided mesh. This is the allowance, in cell sizes.
@@ -37,9 +35,7 @@ class Sampler:
         domain.comm.Allreduce(MPI.IN_PLACE, nearest, op=MPI.MIN)
         for index in np.flatnonzero(nearest > _OUTSIDE)[:1]:
             what = f"The probe {names[index]!r} at" if names else "The point"
-            raise InputError(
-                f"{what} {place(self.points[index])} is outside the mesh. Check its coordinates and units."
-            )
+            raise InputError(f"{what} {place(self.points[index])} is outside the mesh. Check its position and units.")
         keep = distance <= nearest[point] + 1e-8
         self._point, self._cell, self._reference = point[keep], cell[keep], reference[keep]
         self._count = domain.comm.allreduce(np.bincount(self._point, minlength=len(self.points)))
@@ -81,7 +77,7 @@ class Sampler:
         values = np.zeros((len(self.points), *data.shape[1:]))
         if len(self._cell):
             if space not in self._weights:
-                linear = self.domain._linear
+                linear = fd.FunctionSpace(self.domain.mesh, "CG", 1)
                 basis = cells.tabulate(linear if quadrature else space, self._reference)
                 basis = basis @ cells.to_vertices(space, linear) if quadrature else basis
                 self._weights[space] = basis / self._count[self._point, None]

@@ -4,8 +4,6 @@ An archive is a NumPy ``.npz`` file, which is a zip file and so has a checksum o
 Its member ``meta`` is JSON with the ``kind`` and the ``version`` of the format.
 """
 
-from __future__ import annotations
-
 import json
 import os
 from collections.abc import Iterator, Mapping
@@ -17,12 +15,13 @@ import numpy as np
 
 from dplast.errors import InputError
 
-VERSION = 1
+VERSION = 2
 
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[BinaryIO]:
     """Whenever the process dies, ``path`` holds either its old contents or all of the new."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(path.name + ".partial")
     with partial.open("wb") as file:
         yield file
@@ -31,14 +30,13 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
     partial.replace(path)
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    with _replacing(path) as file:
-        file.write(data)
-
-
-def check_version(path: Path, version: Any) -> None:
-    if version != VERSION:
-        raise InputError(f"'{path}' has format version {version}, and this dplast reads {VERSION}. Upgrade dplast.")
+def current(path: Path, meta: dict[str, Any]) -> dict[str, Any]:
+    """The JSON of a checkpoint, a snapshot or a run's record, brought to today's format."""
+    if meta["version"] not in range(1, VERSION + 1):
+        raise InputError(f"'{path}' has format version {meta['version']}, later than {VERSION}. Upgrade dplast.")
+    if "scales" in meta:  # format 1 sampled laws at concentrations alone
+        meta["sizes"] = {"c": meta.pop("scales")[-1]}
+    return meta
 
 
 def save(path: Path, kind: str, meta: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
@@ -59,5 +57,9 @@ def load(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             f"The {kind} '{path}' is damaged ({type(error).__name__}: {error}). "
             "Restore it from a copy, or start the run again."
         ) from error
-    check_version(path, meta["version"])
-    return meta, arrays
+    return current(path, meta), arrays
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    with _replacing(path) as file:
+        file.write(data)

@@ -5,24 +5,17 @@ Firedrake's CheckpointFile is not used: it does not round-trip Quadrature functi
 points in a cell, and it wants the mesh to be loaded from the same file.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from dplast import parallel
 from dplast.errors import InputError
-from dplast.mesh import cells
-from dplast.mesh.domain import Domain
+from dplast.fem import Body, cells, parallel
 from dplast.output import archive
-
-
-def _is_field(value: Any) -> bool:
-    return isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], np.ndarray)
 
 
 def _positions(space: Any) -> np.ndarray:
@@ -46,39 +39,34 @@ def _positions(space: Any) -> np.ndarray:
 class Checkpoint:
     """A state maps names to JSON values, or to pairs (space, values at this rank's own nodes)."""
 
-    def __init__(self, path: Path, domain: Domain) -> None:
-        self.path, self.domain, self.comm = path, domain, domain.comm
+    def __init__(self, path: Path, body: Body) -> None:
+        self.path, self.body, self.comm = path, body, body.comm
         self._stored_positions: dict[str, np.ndarray | None] = {}
-
-    @staticmethod
-    def _layout(space: Any) -> str:
-        return "points" if cells.is_quadrature(space) else f"nodes{space.ufl_element().degree()}"
 
     def save(self, state: Mapping[str, Any], meta: Mapping[str, Any], table: np.ndarray) -> None:
         arrays: dict[str, Any] = {"history": table}
         plain, layouts = {}, {}
         for name, value in state.items():
-            if not _is_field(value):
+            if not (isinstance(value, tuple) and value and isinstance(value[-1], np.ndarray)):
                 plain[name] = value
                 continue
-            layouts[name] = layout = self._layout(value[0])
+            degree = value[0].ufl_element().degree()
+            layouts[name] = layout = "points" if cells.is_quadrature(value[0]) else f"nodes{degree}"
             if layout not in self._stored_positions:
                 self._stored_positions[layout] = parallel.gathered(self.comm, _positions(value[0]))
             arrays |= {layout: self._stored_positions[layout], name: parallel.gathered(self.comm, value[1])}
         contents = {**meta, "state": plain, "layouts": layouts}
         parallel.on_root(self.comm, lambda: archive.save(self.path, "checkpoint", contents, arrays))
 
-    def read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        return parallel.on_root(self.comm, lambda: archive.load(self.path, "checkpoint"))
-
-    def state(self, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray], spaces: list[Any]) -> dict[str, Any]:
+    def state(self, meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
         """The stored state, with this rank's share of each field."""
-        rows = {}
-        for space in spaces:
-            layout = self._layout(space)
-            if layout in arrays and layout not in rows:
-                distance, rows[layout] = cells.nearest(arrays[layout], _positions(space))
-                moved = parallel.anywhere(self.comm, distance > 1e-9 * self.domain._extent)
-                if moved or len(arrays[layout]) != space.dim() // space.block_size:
-                    raise InputError(f"'{self.path}' belongs to another problem: its mesh differs. Use the same mesh.")
+        rows, mesh = {}, self.body.mesh
+        for layout in sorted(set(meta["layouts"].values())):
+            if layout == "points":
+                space = cells.quadrature_space(mesh, self.body.quadrature_degree)
+            else:
+                space = fd.FunctionSpace(mesh, "CG", int(layout.removeprefix("nodes")))
+            distance, rows[layout] = cells.nearest(arrays[layout], _positions(space))
+            if parallel.anywhere(self.comm, distance > 1e-9 * self.body.extent) or len(arrays[layout]) != space.dim():
+                raise InputError(f"'{self.path}' belongs to another problem: its mesh differs. Use the same mesh.")
         return meta["state"] | {name: arrays[name][rows[layout]] for name, layout in meta["layouts"].items()}

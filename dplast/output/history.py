@@ -1,7 +1,5 @@
 """The table of a run: one row for each requested time."""
 
-from __future__ import annotations
-
 import csv
 import io
 from array import array
@@ -13,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.tables import decode, read_bytes
+from dplast.loads.tables import decode, read_bytes
 
 
 class History(Mapping[str, np.ndarray]):
@@ -24,23 +22,15 @@ class History(Mapping[str, np.ndarray]):
         self._kinds: dict[str, type] = {}  # int or float, by column
         self._values = array("d")  # row after row
         for row in rows:
-            self._append(row)
+            self.append(row)
 
-    def _append(self, row: Mapping[str, float]) -> None:
-        self._kinds = {name: float if isinstance(row[name], float) else self._kinds.get(name, int) for name in row}
-        self._values.extend(row.values())
-
-    @property
-    def _count(self) -> int:
-        return len(self._values) // max(len(self), 1)
-
-    def _table(self) -> np.ndarray:
-        return np.array(self._values).reshape(self._count, len(self))
-
-    def _row(self, index: int) -> dict[str, float]:
-        start = range(self._count)[index] * len(self)
-        values = self._values[start : start + len(self)]
-        return {name: kind(value) for (name, kind), value in zip(self._kinds.items(), values, strict=True)}
+    def append(self, row: Mapping[str, float]) -> None:
+        """Add a row, which must have the columns of the first."""
+        if self._kinds and row.keys() != self._kinds.keys():
+            raise InputError(f"A row cannot add or drop columns: {', '.join(row.keys() ^ self._kinds.keys())}.")
+        kinds = self._kinds or dict.fromkeys(row, int)
+        self._kinds = {name: float if isinstance(row[name], float) else kind for name, kind in kinds.items()}
+        self._values.extend(row[name] for name in kinds)
 
     def __getitem__(self, name: str) -> np.ndarray:
         if not self._kinds:
@@ -60,7 +50,7 @@ class History(Mapping[str, np.ndarray]):
         return len(self._kinds)
 
     def __repr__(self) -> str:
-        return f"History({self._count} rows: {', '.join(self)})"
+        return f"History({len(self['time'])} rows: {', '.join(self)})"
 
 
 def csv_text(rows: Iterable[Iterable[Any]]) -> str:

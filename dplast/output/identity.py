@@ -1,26 +1,15 @@
-"""What makes two runs the same problem.
-
-Laws and loads are Python functions, which cannot be compared. They are evaluated instead, and the
-numbers compared, so that the verdict depends on neither their spelling nor the number of ranks.
-"""
-
-from __future__ import annotations
+"""What makes two runs the same problem."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
-import firedrake as fd
 import numpy as np
-from ufl.classes import Expr
 
-from dplast import parallel
-from dplast.conditions import label, loads_of
-from dplast.coupling import Coupled, TwoWay
-from dplast.loads import value_at
-from dplast.mesh import cells
-from dplast.symbolic import lift
-
-Identity = dict[str, Any]
+from dplast.fem import Body, Fingerprint, Solver, parallel
+from dplast.loads.conditions import label, loads_of
+from dplast.mesh.domain import Domain
+from dplast.mesh.parts import Boundary
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
@@ -37,126 +26,44 @@ def _same(a: Any, b: Any) -> bool:
 
 
 class Describer:
-    def __init__(self, coupled: Coupled) -> None:
-        self.coupled, self.domain, self.comm = coupled, coupled.domain, coupled.domain.comm
-        self._weights: dict[Any, np.ndarray] = {}
+    """``request`` is what the simulation and its run add, such as the coupling and the probes."""
 
-    def _moments(self, space: Any, values: np.ndarray) -> list[float]:
-        """Sums of the positive and the negative values, weighted by position. Having one sign, they round stably."""
-        if space not in self._weights:
-            x = cells.node_coordinates(space) / self.domain._extent
-            self._weights[space] = 2 + np.sin(x @ np.array([3.1, 5.3, 7.7])[: x.shape[1]] + 1)
-        columns = np.nan_to_num(values.reshape(len(values), -1 if len(values) else int(np.prod(values.shape[1:]))))
-        sizes = np.array([parallel.magnitude(self.comm, column) for column in columns.T])
-        positive = self.comm.allreduce(self._weights[space] @ (np.abs(columns) + sizes + columns / 2))
-        return [*map(float, positive)]
-
-    def _load(self, name: str, load: Any, time: float) -> Any:
-        with parallel.together(self.comm):
-            value = value_at(name, load, time)
-        if not isinstance(value, Expr):
-            return float(value)
-        return self._moments(self.domain._linear, cells.evaluated(lift(value), self.domain._linear))
-
-    def loads(self, time: float) -> list[Any]:
-        """Every load at one time."""
-        named = [
-            (f"{name} of {label(condition)}", load)
-            for problem in self.coupled.problems
-            for condition in problem.conditions
-            for name, load in loads_of(condition).items()
-        ]
-        if self.coupled.mechanics and self.coupled.mechanics._given:
-            named.append(("The concentration", self.coupled.mechanics._given.load))
-        return [self._load(name, load, time) for name, load in named]
-
-    def problem(self, start: float, scales: Sequence[float]) -> Identity:
-        """All but the loads' values. Laws are sampled at the concentrations in ``scales``."""
-        coupled, linear = self.coupled, self.domain._linear
-        coupling = coupled.coupling
-        identity: Identity = {
-            "mesh": [
-                self.domain.cell_count,
-                self.domain._extent,
-                *self._moments(linear, np.ones(linear.node_set.size)),
-            ],
-            "physics": [type(problem).__name__ for problem in coupled.problems],
-            "hypothesis": coupled.problems[0].hypothesis,
-            "coupling": [type(coupling).__name__, coupling.passes if isinstance(coupling, TwoWay) else None],
-            "degrading concentration": coupled.degrading,
-            "start time": float(start),
-            "conditions": [self._condition(c) for problem in coupled.problems for c in problem.conditions],
+    def __init__(self, domain: Domain, body: Body, solvers: Sequence[Solver], request: dict[str, Any]) -> None:
+        self._domain, self._body, self._solvers = domain, body, solvers
+        self._fingerprint = Fingerprint(body, request["start time"])
+        loads = [load for solver in solvers for load in solver.loads]
+        self._loads_at = cache(lambda time: [self._fingerprint.load(load, time) for load in loads])
+        self._corners = sorted({time for load in loads for time in load.corners()})
+        self._described: dict[Solver, tuple[list[Any], dict[str, Any]]] = {}
+        self._sizes: dict[str, float] = {}
+        self._fixed = request | {
+            "mesh": [domain.cell_count, body.extent, *self._fingerprint.moments(np.ones(body.space.node_set.size))],
+            "hypothesis": body.hypothesis,
+            "conditions": [self._condition(each) for solver in solvers for each in solver.conditions],
         }
-        if coupled.mechanics:
-            element = coupled.mechanics._element
-            identity["element"] = [element.degree, element.pressure_space is not None]
-            identity["solid"] = self._solid(scales)
-            if not (coupled.transport or coupled.mechanics._given or coupled.mechanics._fed):
-                identity["concentration"] = self._moments(linear, coupled.mechanics.concentration.dat.data_ro)
-        if coupled.transport:
-            identity |= self._transport(start, scales)
-        return identity
+
+    def sizes(self) -> dict[str, float]:
+        """Where to compare laws: at a power of two near the largest value so far of each field that they read."""
+        for solver in self._solvers:
+            for name, function in solver.arguments.items():
+                if 0 < (size := parallel.magnitude(solver.comm, function.dat.data_ro)) < np.inf:
+                    self._sizes[name] = max(2.0 ** np.floor(np.log2(size)).item(), self._sizes.get(name, 0))
+        return dict(self._sizes)
+
+    def identity(self, sizes: dict[str, float], times: Sequence[float]) -> dict[str, Any]:
+        """The problem, with its loads at ``times`` and at the corners before the last."""
+        found, self._fingerprint.sizes = dict(self._fixed), sizes
+        for solver in self._solvers:
+            own = [*map(sizes.get, solver.arguments)]
+            if solver not in self._described or self._described[solver][0] != own:
+                self._described[solver] = own, solver.describe(self._fingerprint)
+            found |= {f"{solver.name} " * (key in found) + key: v for key, v in self._described[solver][1].items()}
+        corners = [[time, self._loads_at(time)] for time in self._corners if time < times[-1]]
+        return found | {"load history": corners, "loads": [*map(self._loads_at, times)]}
 
     def _condition(self, condition: Any) -> list[Any]:
-        description: list[Any] = [label(condition), *loads_of(condition)]
-        if type(condition).__name__ not in ("BodyForce", "Source"):
-            on = np.zeros(self.domain._linear.node_set.size)
-            on[self.domain._nodes(self.domain._linear, condition.where)] = 1
-            description += self._moments(self.domain._linear, on)
-        return description
-
-    def _sampled(self, inputs: Mapping[fd.Function, Any], evaluate: Any) -> list[float]:
-        """The moments of ``evaluate()``, a Function, while the inputs hold trial values."""
-        saved = {function: function.dat.data_ro.copy() for function in inputs}
-        for function, values in inputs.items():
-            function.dat.data[:] = values
-        result = evaluate()
-        moments = self._moments(result.function_space(), result.dat.data_ro)
-        for function, values in saved.items():
-            function.dat.data[:] = values
-        evaluate()
-        return moments
-
-    def _solid(self, scales: Sequence[float]) -> list[Any]:
-        assert self.coupled.mechanics
-        points = self.coupled.mechanics._points
-        spread = self._spread(points.state.function_space())
-        # Plastic strains from 1e-5 to 1 across the body sample the whole hardening curve.
-        return [
-            self._sampled({points.c: c, points.state: (kappa * 10 ** (-2 * spread))[:, None]}, points.prepare)
-            for c in scales
-            for kappa in (0.0, 1e-3, 0.03, 1.0)
-        ]
-
-    def _spread(self, space: Any) -> np.ndarray:
-        x = cells.node_coordinates(space) / self.domain._extent
-        return (1 + np.sin(x @ np.array([37.0, 53.0, 71.0])[: x.shape[1]])) / 2
-
-    def _transport(self, start: float, scales: Sequence[float]) -> Identity:
-        transport, model = self.coupled.transport, self.coupled.model
-        assert transport and model
-        setting = model.setting
-        strained = {setting.deformation(name): 1e-3 for name in setting.fields_used} if setting.deformation else {}
-        bounds = transport.bounds
-        if transport._given_bounds:
-            sides = transport._given_bounds.at(start)
-            bounds = [self._moments(setting.space, np.where(np.isfinite(side), side, -1)) for side in sides]
-        identity = {
-            "diffusivity": [self._sampled({model.c: c, **strained}, model.flux.evaluate) for c in scales],
-            "bounds": bounds,
-            "time dependence": [transport.transient, transport.lumped, self._load("initial", transport.initial, start)],
-            "drift": transport.drift and [float(value) for value in vars(transport.drift).values()],
-            "traps": [[type(trap).__name__, getattr(trap, "initial_occupancy", None)] for trap in transport.traps],
-        }
-        if traps := model.traps:
-
-            def filled(inverse_step: float) -> fd.Function:
-                traps.prepare(np.zeros_like(traps.held), inverse_step)
-                return traps.update()
-
-            identity["traps"] += [
-                self._sampled({model.c: c, **strained}, lambda rate=rate: filled(rate))
-                for c in scales
-                for rate in (0, 1)
-            ]
-        return identity
+        if condition.in_volume:
+            return [label(condition), *loads_of(condition)]
+        on = np.zeros(self._body.space.node_set.size)
+        on[Boundary(self._domain, condition.where).nodes(self._body.space)] = 1
+        return [label(condition), *loads_of(condition), *self._fingerprint.moments(on)]

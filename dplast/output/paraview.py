@@ -4,8 +4,6 @@ Firedrake's VTKFile has no cell data, so it would repeat every field at every co
 meshio has, but its text encoding takes a tenth of a large run's time.
 """
 
-from __future__ import annotations
-
 import re
 import sys
 from pathlib import Path
@@ -13,12 +11,10 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from dplast import parallel
-from dplast.coupling import Coupled
-from dplast.mesh import cells
+from dplast.fem import Body, cells, parallel
 from dplast.mesh.raw import SHAPES
 from dplast.output.archive import write_atomically
-from dplast.output.values import at_cell_points, cell_means, fields
+from dplast.output.values import at_cell_points, cell_means
 
 # VTK's numbers for the first- and second-order cell, and its corners in Firedrake's reference cell.
 _CELLS = {
@@ -32,14 +28,9 @@ _SYMMETRIC = ([0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2])  # ParaView's XX, YY, ZZ, 
 
 
 class Series:
-    def __init__(self, path: Path, coupled: Coupled, first_time: float) -> None:
-        self.path, self.comm = path, coupled.domain.comm
-        mesh, self._fields = coupled.domain.mesh, fields(coupled)
-        if coupled.mechanics:
-            self._fields["plastic_strain"] = coupled.mechanics.plastic_strain
-        quadratic = mesh.coordinates.ufl_element().degree() > 1 or bool(
-            coupled.mechanics and coupled.mechanics.degree > 1
-        )
+    def __init__(self, path: Path, body: Body, fields: dict[str, fd.Function], first_time: float) -> None:
+        self.path, self.comm, self._fields, mesh = path, body.comm, fields, body.mesh
+        quadratic = max(mesh.coordinates.ufl_element().degree(), body.degree) > 1
         self._space = fd.FunctionSpace(mesh, "CG", 2 if quadratic else 1)
 
         shape, first_order, second_order, corners = _CELLS[mesh.ufl_cell().cellname]

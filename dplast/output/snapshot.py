@@ -1,22 +1,18 @@
 """The fields at one time as plain arrays, for plotting."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 
-from dplast import parallel
-from dplast.coupling import Coupled
 from dplast.errors import InputError
-from dplast.mesh import cells
+from dplast.fem import Body, Solver, cells, parallel
 from dplast.mesh.raw import outer_faces
 from dplast.output.values import at_cell_points, cell_means, named_values
 
 # Firedrake numbers the corners of quadrilaterals and hexahedra like binary digits; these go round them.
 _ROUND = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7, 3]}
-_NODAL = ("ux", "uy", "uz", "c", "c_trapped")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,9 +32,8 @@ class Snapshot:
         return values[name]
 
 
-def take_snapshot(coupled: Coupled, time: float) -> Snapshot:
-    domain = coupled.domain
-    comm, linear = domain.comm, domain._linear
+def take_snapshot(body: Body, solvers: Sequence[Solver], time: float) -> Snapshot:
+    comm, linear = body.comm, body.space
     corners = parallel.joined(comm, cells.global_nodes(linear)[cells.cell_nodes(linear)])
 
     def sample(function: fd.Function) -> np.ndarray:
@@ -49,14 +44,9 @@ def take_snapshot(coupled: Coupled, time: float) -> Snapshot:
         values[corners] = by_cell
         return values
 
-    values = named_values(coupled, sample)
-    return Snapshot(
-        time,
-        sample(domain.mesh.coordinates).reshape(-1, domain.dimension),
-        corners[:, _ROUND.get(domain.mesh.ufl_cell().cellname, slice(None))],
-        {name: array for name, array in values.items() if name in _NODAL},
-        {name: array for name, array in values.items() if name not in _NODAL},
-    )
+    points = sample(body.mesh.coordinates).reshape(-1, body.dimension)
+    rounded = corners[:, _ROUND.get(body.mesh.ufl_cell().cellname, slice(None))]
+    return Snapshot(time, points, rounded, *named_values(solvers, sample))
 
 
 def polygons(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:

@@ -1,20 +1,10 @@
 """The paper's benchmark: a plate with a circular hole, loaded and unloaded. Units are mm and MPa."""
 
-from __future__ import annotations
+from os import PathLike
+from pathlib import Path
 
-from typing import TYPE_CHECKING
-
-from dplast import _require_firedrake
-
-_require_firedrake()
-
-from dplast.plate.benchmark import PEAK_TIME, PROBES, TIMES, Plate, plate_mesh  # noqa: E402
-
-if TYPE_CHECKING:
-    from os import PathLike
-    from pathlib import Path
-
-    from dplast import History
+from dplast import History  # first: without Firedrake, this says how to get it
+from dplast.plate.benchmark import PEAK_TIME, PROBES, TIMES, Plate, plate_mesh
 
 __all__ = ["PEAK_TIME", "PROBES", "TIMES", "Plate", "plate_mesh", "save_figures"]
 

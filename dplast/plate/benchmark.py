@@ -1,21 +1,21 @@
 """The plate's geometry, parameters and problem."""
 
-from __future__ import annotations
-
 import importlib.util
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.resources import as_file, files
-from math import pi
+from math import inf, pi
+from numbers import Real
+from os import PathLike
+from pathlib import Path
 from typing import Any
+from warnings import warn
 
 from firedrake import COMM_WORLD, Constant
 
 import dplast as dp
-from dplast import parallel
-from dplast.errors import check_choice, check_number
-from dplast.mesh.netgen import occ
-from dplast.mesh.raw import MAX_CELLS
+from dplast.plate.console import on_root
 
 LENGTH, WIDTH, RADIUS = 18.0, 10.0, 5.0
 YOUNG, POISSON, YIELD_STRESS, TANGENT_MODULUS, EXPONENT = 70e3, 0.2, 243.0, 2171.0, 5
@@ -33,21 +33,40 @@ _CASES: dict[str, dict[str, Any]] = {
     "II": {"c_ref": 0.0365, "zeta": -0.9, "phi": {"I": 1.75, "II": 2.0}},
 }
 _ANISOTROPY = {"high": 500.0, "low": 5.0, "isotropic": 1.0}
+_CHOICES: dict[str, Any] = {
+    "model": ("I", "II"),
+    "solid": ("elastoplastic", "elastic", "perfect"),
+    "formulation": ("nn", "cg"),
+}
+_CHOICES |= {"coupling": ("two-way", "one-way", "uncoupled"), "case": (*_CASES,), "anisotropy": (None, *_ANISOTROPY)}
+FIGURES = ("load_displacement", "concentration", "von_mises", "plastic_zone")
 
 
-def plate_mesh(size: float | None = None, *, max_cells: int = MAX_CELLS) -> dp.Domain:
+def _check_number(name: str, value: Any, above: float = 0) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < inf:
+        raise dp.InputError(f"{name} must be a finite number{' greater than 0' * (above == 0)}, not {value!r}.")
+
+
+def remove_figures(folder: str | PathLike[str]) -> None:
+    """Those of an earlier run must not pass for the new one's."""
+    for name in FIGURES:
+        on_root(partial(Path(folder, "figures", f"{name}.png").unlink, missing_ok=True))
+
+
+def plate_mesh(size: float | None = None, *, max_cells: int = 5_000_000) -> dp.Domain:
     """The quarter plate, meshed by Netgen. Cells are half the size at the hole.
 
     The default size gives about 500 nodes, as in the paper.
     """
-    if size is None and importlib.util.find_spec("netgen") is None:
-        parallel.warn(COMM_WORLD, "Netgen is not installed, so the plate uses the mesh that ships with dplast.")
+    if importlib.util.find_spec("netgen") is None:
+        if size is not None:
+            raise dp.InputError("A mesh size needs Netgen: pip install netgen-mesher. Or give a mesh file instead.")
+        if COMM_WORLD.rank == 0:
+            warn("Netgen is not installed, so the plate uses the mesh that ships with dplast.", dp.DplastWarning, 2)
         return reference_mesh()
+    from netgen import occ as cad
 
-    largest = 0.65 if size is None else size
-    check_number("The mesh size", largest, above=0)
-
-    cad = occ()
+    _check_number("The mesh size", largest := 0.65 if size is None else size)
     face = cad.WorkPlane().Rectangle(LENGTH, WIDTH).Face() - cad.WorkPlane().Circle(0, 0, RADIUS).Face()
     face.name, face.edges.name = "plate", "hole"
     face.edges.Min(cad.X).name, face.edges.Max(cad.X).name = "left", "right"
@@ -86,19 +105,17 @@ class Plate:
     floor: float = 0.01
 
     def __post_init__(self) -> None:
-        check_choice("model", self.model, ("I", "II"))
-        check_choice("solid", self.solid, ("elastoplastic", "elastic", "perfect"))
-        check_choice("coupling", self.coupling, ("two-way", "one-way", "uncoupled"))
-        check_choice("formulation", self.formulation, ("nn", "cg"))
-        check_choice("case", self.case, _CASES)
-        check_choice("anisotropy", self.anisotropy, (None, *_ANISOTROPY))
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise dp.InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
         if self.anisotropy and self.case == "I":
             raise dp.InputError("anisotropy picks a variant of Case II. Add --case II, or set --d1 and --d2.")
         for name in ("c_ref", "phi", "d1", "d2", "zeta", "theta"):
             if (value := getattr(self, name)) is not None:
-                check_number(name, value, above=None if name in ("zeta", "theta") else 0)
+                _check_number(name, value, -inf if name in ("zeta", "theta") else 0)
 
-    def _value(self, name: str) -> float:
+    def value(self, name: str) -> float:
+        """A numeric flag, or the case's value for it."""
         principal = (50.0, 1.0) if self.case == "I" else (1.0, _ANISOTROPY[self.anisotropy or "high"])
         case = _CASES[self.case]
         defaults = case | {"phi": case["phi"][self.model], "d1": principal[0], "d2": principal[1]}
@@ -107,7 +124,7 @@ class Plate:
     def material(self) -> dp.Solid:
         """Model I lets c change the Lame constants; model II, the flow stress."""
         # UFL would fold a plain 0 or 1 away, and compile the shorter law anew.
-        c_ref, zeta = Constant(self._value("c_ref")), Constant(self._value("zeta"))
+        c_ref, zeta = Constant(self.value("c_ref")), Constant(self.value("zeta"))
         if self.model == "I":
             lam, mu = YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON)), YOUNG / (2 * (1 + POISSON))
             elasticity: Any = dp.Elasticity.from_lame(
@@ -124,10 +141,10 @@ class Plate:
         """The problem on a mesh with the boundaries left, bottom, right, top and hole."""
         supports = [dp.Displacement("left", x=0), dp.Displacement("bottom", y=0), dp.Traction("right", x=TRACTION)]
         mechanics = dp.Mechanics(domain, self.material(), "plane_stress", supports, solver=self.solver)
-        strain = dp.StrainDependence(self._value("phi"), self._value("phi"), reference_strain=1e-3, floor=self.floor)
+        strain = dp.StrainDependence(self.value("phi"), self.value("phi"), reference_strain=1e-3, floor=self.floor)
         transport = dp.Transport(
             domain,
-            dp.Diffusivity((self._value("d1"), self._value("d2")), self.theta, strain),
+            dp.Diffusivity((self.value("d1"), self.value("d2")), self.theta, strain),
             [dp.Concentration("hole", 1), dp.Concentration("top", 0)],
             bounds="auto" if self.formulation == "nn" else None,
             solver=self.solver,
@@ -137,5 +154,7 @@ class Plate:
 
     def run(self, domain: dp.Domain, times: Sequence[float] = TIMES, **options: Any) -> dp.History:
         """Run with the benchmark's probes and its ``traction`` column. ``options`` go to ``Simulation.run``."""
-        columns = {"traction": lambda simulation: TRACTION(simulation.time)}
-        return self.simulation(domain).run(times, PROBES, columns=columns, **options)
+        simulation = self.simulation(domain)
+        if options.get("overwrite") and options.get("output") is not None:
+            remove_figures(options["output"])
+        return simulation.run(times, PROBES, columns={"traction": lambda now: TRACTION(now.time or 0)}, **options)

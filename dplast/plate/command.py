@@ -1,7 +1,5 @@
 """What ``dplast plate`` does once its flags are parsed."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
@@ -9,7 +7,8 @@ from time import perf_counter
 
 import dplast as dp
 from dplast.plate import save_figures
-from dplast.plate.benchmark import END_TIME, PEAK_TIME, TRACTION, Plate, plate_mesh
+from dplast.plate.benchmark import END_TIME, FIGURES, PEAK_TIME, TRACTION, Plate, plate_mesh
+from dplast.plate.console import on_root, say
 
 DEFAULT_FOLDER = Path("results", "plate")
 
@@ -20,19 +19,18 @@ def run(flags: Namespace) -> None:
     limit = {} if flags.max_cells is None else {"max_cells": flags.max_cells}
     domain = dp.read_mesh(flags.mesh, **limit) if flags.mesh else plate_mesh(flags.mesh_size, **limit)
     folder = flags.out or DEFAULT_FOLDER
-
-    def say(text: str) -> None:
-        if domain.comm.rank == 0:
-            print(text, flush=True)
-
+    overwrite = flags.overwrite or (flags.out is None and not flags.resume)
+    figures = on_root(lambda: any((folder / "figures" / f"{name}.png").exists() for name in FIGURES))
+    if figures and not overwrite and not on_root((folder / "run.json").exists):
+        raise dp.InputError(f"'{folder}' holds figures of unknown origin. Choose another folder, or add --overwrite.")
     say(f"Plate with a hole: model {plate.model}, {plate.solid}, {plate.coupling}, {plate.formulation.upper()}, "
-        f"Case {plate.case}, {domain.cell_count:,} cells")  # fmt: skip
+        f"Case {plate.case}, {domain.cell_count:,} cells", result=True)  # fmt: skip
     try:
         history = plate.run(
             domain,
             output=folder,
             resume=flags.resume,
-            overwrite=flags.overwrite or (flags.out is None and not flags.resume),
+            overwrite=overwrite,
             snapshots=(PEAK_TIME, END_TIME),
             paraview=not flags.no_paraview,
             checkpoint_every=flags.checkpoint_every,
@@ -58,5 +56,6 @@ def run(flags: Namespace) -> None:
         f"plastic zone     {history['plastic_zone_pct'][-1]:.1f} % of the cells\n"
         f"concentration    {history['c_min'].min():.4g} to {history['c_max'].max():.4g}; "
         f"up to {history['violations_pct'].max():.2g} % of the nodes outside [0, 1]\n"
-        f"Wrote {', '.join(written)} to {folder} in {perf_counter() - began:.1f} s."
+        f"Wrote {', '.join(written)} to {folder} in {perf_counter() - began:.1f} s.",
+        result=True,
     )

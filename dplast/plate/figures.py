@@ -1,7 +1,5 @@
 """The figures of one plate run."""
 
-from __future__ import annotations
-
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,7 @@ from matplotlib.patches import Patch
 
 import dplast as dp
 from dplast import plot
-from dplast.plate.benchmark import END_TIME, PEAK_TIME, TRACTION
+from dplast.plate.benchmark import END_TIME, PEAK_TIME, TRACTION, remove_figures
 
 _MOMENTS = {PEAK_TIME: "At peak load", END_TIME: "After unloading"}
 NEVER_YIELDED = "0.9"
@@ -27,6 +25,7 @@ def save_all(history: dp.History, folder: str | PathLike[str]) -> list[Path]:
         figures["von_mises"] = _panels(snapshots, "von_mises", "von Mises stress (MPa)", "inferno")
         figures["plastic_zone"] = _plastic_zone(snapshots)
     paths = [Path(folder, "figures", f"{name}.png") for name in figures]
+    remove_figures(folder)
     for figure, path in zip(figures.values(), paths, strict=True):
         plot.save(figure, path)
     return paths
@@ -80,9 +79,7 @@ def plastic_colours() -> Colormap:
 
 def _plastic_zone(snapshots: list[dp.Snapshot]) -> Figure:
     top = max(snapshot["kappa"].max() for snapshot in snapshots) or 1e-3
-    figure = _panels(
-        snapshots, "kappa", r"Equivalent plastic strain $\kappa$ (mm/mm)", plastic_colours(), (1e-300, top)
-    )
+    figure = _panels(snapshots, "kappa", r"Equivalent plastic strain $\kappa$", plastic_colours(), (1e-300, top))
     elastic = Patch(facecolor=NEVER_YIELDED, edgecolor="0.2", label="never yielded")
     figure.legend(handles=[elastic], loc="outside lower center", frameon=False)
     return figure

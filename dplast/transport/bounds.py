@@ -1,17 +1,16 @@
 """The range that the concentration must stay in."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from dplast import parallel
 from dplast.errors import InputError, place
-from dplast.mesh.cells import node_coordinates
-from dplast.nodal import NodalValue
-from dplast.symbolic import check_parameter, is_sequence
+from dplast.fem import parallel
+from dplast.fem.cells import node_coordinates
+from dplast.fem.symbolic import check_parameter, is_sequence
+from dplast.loads.load import Load
+from dplast.loads.nodal import NodalValue
 
 NOTHING = (np.inf, -np.inf)
 
@@ -38,21 +37,16 @@ class GivenBounds:
         if not is_sequence(bounds) or len(bounds) != 2:
             raise InputError(f"bounds must be 'auto', None or a pair (low, high), not {bounds!r}.")
         self.space, self.comm = space, space.mesh().comm
-        self._sides: list[NodalValue | float] = []
-        for name, value, infinite in zip(
-            ("The lower bound", "The upper bound"), bounds, (-np.inf, np.inf), strict=True
-        ):
-            if value is None or (isinstance(value, Real) and value == infinite):
-                self._sides.append(infinite)
-            else:
+        self._sides = []
+        for name, value, infinite in (("The lower bound", bounds[0], -np.inf), ("The upper bound", bounds[1], np.inf)):
+            if not (unbounded := value is None or (isinstance(value, Real) and value == infinite)):
                 check_parameter(name, value)
-                self._sides.append(NodalValue(name, value, space))
+            self._sides.append(NodalValue(Load(name, infinite if unbounded else value), space))
         if all(isinstance(value, Real) for value in bounds):
             self.at(0.0)
 
     def at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
-        size = self.space.node_set.size
-        low, high = (side.at(time) if isinstance(side, NodalValue) else np.full(size, side) for side in self._sides)
+        low, high = (side.at(time) for side in self._sides)
         if parallel.anywhere(self.comm, low > high):
             _, point, a, b = parallel.at_minimum(self.comm, high - low, node_coordinates(self.space), low, high)
             raise InputError(f"The lower bound, {a:g}, is above the upper, {b:g}, at {place(point)}. Give (low, high).")
@@ -68,3 +62,7 @@ class GivenBounds:
                 f"{what} is {value:g} at {place(point)} at t = {time:g}, outside the bounds [{a:g}, {b:g}]. "
                 "Correct it or widen the bounds."
             )
+
+
+def given_bounds(bounds: Any, space: Any) -> GivenBounds | None:
+    return None if bounds is None or (isinstance(bounds, str) and bounds == "auto") else GivenBounds(bounds, space)

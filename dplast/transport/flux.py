@@ -1,36 +1,33 @@
 """The matrix of ``div j``, with ``j = -D (grad c - c grad psi)`` and ``psi = V sigma_h / RT``."""
 
-from __future__ import annotations
-
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import PETSc
 from ufl.classes import Expr
 
-from dplast import parallel
 from dplast.errors import MaterialError, StepFailure, place
-from dplast.kernels import matrix_assembler, pointwise, vector_assembler
+from dplast.fem import Body, Inputs, parallel
+from dplast.fem.cells import node_coordinates
+from dplast.fem.kernels import matrix_assembler, pointwise, vector_assembler
+from dplast.fem.symbolic import RuntimeValue, lift
 from dplast.materials.diffusivity import Diffusivity, strain_factor, unstrained_tensor
 from dplast.materials.species import StressDrift
-from dplast.mesh.cells import node_coordinates
-from dplast.mesh.domain import ByRegion
-from dplast.symbolic import RuntimeValue, depends_on, lift
-from dplast.transport.setting import Setting
+from dplast.mesh.parts import ByRegion
 
 
 class StressPotential:
     """``psi`` as a continuous field: the L2 projection of the stress at the quadrature points."""
 
-    def __init__(self, setting: Setting, drift: StressDrift) -> None:
-        self.function = fd.Function(setting.space)
-        u, v = fd.TrialFunction(setting.space), fd.TestFunction(setting.space)
+    def __init__(self, body: Body, drift: StressDrift, stress: Expr) -> None:
+        self.function = fd.Function(body.space)
+        u, v = fd.TrialFunction(body.space), fd.TestFunction(body.space)
         factor = RuntimeValue(drift.molar_volume / (drift.gas_constant * drift.temperature))
-        self._load = vector_assembler(factor * setting.field("hydrostatic_stress") * v * setting.dx)
-        mass, assemble = matrix_assembler(u * v * setting.domain._dx(None, max(setting.quadrature_degree, 2)))
+        self._load = vector_assembler(factor * stress * v * body.dx)
+        mass, assemble = matrix_assembler(u * v * body.dx(degree=max(body.quadrature_degree, 2)))
         assemble()
         self._solution, self._right = mass.createVecs()
-        self._solver = PETSc.KSP().create(setting.comm)
+        self._solver = PETSc.KSP().create(body.comm)
         self._solver.setOperators(mass)
         self._solver.setType("cg")
         self._solver.pc.setType("jacobi")
@@ -47,46 +44,43 @@ class StressPotential:
 class FluxOperator:
     """The diffusivity is evaluated at the quadrature points first, so every law shares one form."""
 
-    def __init__(self, setting: Setting, laws: ByRegion, drift: StressDrift | None, c: fd.Function) -> None:
-        self.setting = setting
-        self._size = size = setting.domain.dimension
+    def __init__(self, body: Body, inputs: Inputs, laws: ByRegion, drift: StressDrift | None, c: fd.Function) -> None:
+        self.body = body
+        self._size = size = body.dimension
         variable = ufl.variable(c)
 
-        def state(name: str) -> Expr:
-            return variable if name == "c" else setting.field(name)
-
         def factor(law: Diffusivity) -> Expr:
-            if law.strain is None or setting.deformation is None:
+            if law.strain is None or "dilatation" not in inputs.live:
                 return lift(1.0)
-            return strain_factor(law.strain, state("dilatation"), variable)
+            return strain_factor(law.strain, inputs["dilatation"], variable)
 
         s = laws.select(factor)
         floor = laws.select(lambda law: lift(law.strain.floor if law.strain else 0.0))
         strict = laws.select(lambda law: lift(float(bool(law.strain and law.strain.on_floor == "error"))))
-        tensor = ufl.max_value(s, floor) * laws.select(lambda law: unstrained_tensor(law, size, state))
+        tensor = ufl.max_value(s, floor) * laws.select(lambda law: unstrained_tensor(law, size, variable))
         entries = [tensor[i, j] for i in range(size) for j in range(size)]
-        self.nonlinear = depends_on(tensor, c)
+        self.nonlinear = c in ufl.algorithms.extract_coefficients(tensor)
         slopes = [ufl.diff(entry, variable) for entry in entries] if self.nonlinear else []
-        self._values = setting.quadrature_function(3 + len(entries) + len(slopes))
+        self._values = body.at_points(3 + len(entries) + len(slopes))
         self.evaluate = pointwise(ufl.as_vector([s, floor, strict, *entries, *slopes]), self._values)
         self._assembled_from: list[np.ndarray] = []
         self.version = 0
 
-        self.potential = StressPotential(setting, drift) if drift and setting.deformation else None
-        u, v = fd.TrialFunction(setting.space), fd.TestFunction(setting.space)
+        self.potential = None
+        if drift and "hydrostatic_stress" in inputs.live:
+            self.potential = StressPotential(body, drift, inputs["hydrostatic_stress"])
+        u, v = fd.TrialFunction(body.space), fd.TestFunction(body.space)
 
         def form(start: int, concentration: Expr) -> Expr:
             D = ufl.as_matrix([[self._values[start + size * i + j] for j in range(size)] for i in range(size)])
             drive = ufl.grad(concentration)
             if self.potential:
                 drive -= concentration * ufl.grad(self.potential.function)
-            return ufl.dot(ufl.grad(v), D * drive) * setting.weight
+            return ufl.dot(ufl.grad(v), D * drive) * body.weight
 
-        self.matrix, self._assemble = matrix_assembler(form(3, u) * setting.dx)
+        self.matrix, self._assemble = matrix_assembler(form(3, u) * body.dx)
         if self.nonlinear:
-            self._tangent, self._assemble_tangent = matrix_assembler(
-                (form(3, u) + u * form(3 + size**2, c)) * setting.dx
-            )
+            self._tangent, self._assemble_tangent = matrix_assembler((form(3, u) + u * form(3 + size**2, c)) * body.dx)
         self.symmetric = not self.nonlinear and self.potential is None
 
     def update(self) -> None:
@@ -94,7 +88,7 @@ class FluxOperator:
         self.evaluate()
         inputs = [self._values.dat.data_ro, *([self.potential.function.dat.data_ro] if self.potential else [])]
         same = self._assembled_from and all(map(np.array_equal, inputs, self._assembled_from))
-        if parallel.anywhere(self.setting.comm, not same):
+        if parallel.anywhere(self.body.comm, not same):
             self._assemble()
             self._assembled_from = [values.copy() for values in inputs]
             self.version += 1
@@ -111,7 +105,7 @@ class FluxOperator:
 
     def check(self) -> None:
         """Refuse a diffusivity that is not symmetric positive definite, or a floor that the user ruled out."""
-        comm, size, values = self.setting.comm, self._size, self._values.dat.data_ro
+        comm, size, values = self.body.comm, self._size, self._values.dat.data_ro
         D = values[:, 3 : 3 + size**2].reshape(-1, size, size)
         with np.errstate(all="ignore"):
             scale = np.einsum("pii->p", D)

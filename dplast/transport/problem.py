@@ -1,26 +1,28 @@
-"""The transport problem."""
+"""The transport problem, as the user describes it."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar
 
 import firedrake as fd
 
-from dplast import solvers
-from dplast.conditions import EquilibriumConcentration, Flux, Source, SurfaceExchange, checked_conditions
 from dplast.errors import InputError, check_choice
-from dplast.loads import Load
+from dplast.fem import Body, Field, Inputs, petsc
+from dplast.fem.symbolic import check_parameter
+from dplast.loads.conditions import checked_conditions
 from dplast.materials.diffusivity import Diffusivity
-from dplast.materials.species import KineticTrap, OrianiTrap, StressDrift, Trap
-from dplast.mesh.domain import ByRegion, Domain, check_domain
-from dplast.symbolic import check_parameter
-from dplast.transport.bounds import GivenBounds
-from dplast.transport.model import Model
+from dplast.materials.species import KineticTrap, OrianiTrap, StressDrift
+from dplast.mesh.domain import check_domain
+from dplast.mesh.parts import ByRegion
+from dplast.transport.balance import Balance
+from dplast.transport.bounds import given_bounds
+from dplast.transport.conditions import EquilibriumConcentration, Flux, Source, SurfaceExchange
 from dplast.transport.supply import PRESCRIBING, check_conditions
+from dplast.transport.terms import Terms
 
 
-class Transport:
+@dataclass(eq=False, repr=False)
+class Transport(Terms):
     """A diffusing species with its conditions. A Simulation solves it.
 
     ``bounds`` is "auto" (the maximum principle's), a pair ``(low, high)``, or None for plain Galerkin.
@@ -28,42 +30,23 @@ class Transport:
     ``hypothesis="axisymmetric"`` is needed only without mechanics, whose hypothesis is otherwise taken.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        diffusivity: Diffusivity | Mapping[Any, Diffusivity],
-        conditions: Iterable[Any] = (),
-        bounds: Any = "auto",
-        solver: solvers.SolverChoice = "amg",
-        *,
-        hypothesis: str | None = None,
-        transient: bool = False,
-        initial: Load = 0.0,
-        traps: Iterable[Trap] = (),
-        drift: StressDrift | None = None,
-        lumped: bool = True,
-    ) -> None:
-        check_domain(domain)
-        solvers.check_solver(solver)
-        check_choice("hypothesis", hypothesis, (None, "plane_stress", "plane_strain", "axisymmetric", "3d"))
-        check_parameter("initial", initial)
-        self.domain, self.diffusivity, self.bounds, self.solver = domain, diffusivity, bounds, solver
-        self.hypothesis, self.transient, self.initial, self.drift = hypothesis, bool(transient), initial, drift
-        self.lumped = bool(lumped)
-        self.conditions = checked_conditions("Transport", conditions, (*PRESCRIBING, Flux, Source, SurfaceExchange))
-        self.traps = tuple(traps) if isinstance(traps, Iterable) else (traps,)
-        self._check_terms()
-        self._laws = ByRegion(domain, diffusivity, Diffusivity)
-        automatic = bounds is None or (isinstance(bounds, str) and bounds == "auto")
-        self._given_bounds = None if automatic else GivenBounds(bounds, domain._linear)
-        check_conditions(domain, self.conditions, self.transient)
-        self.concentration = fd.Function(domain._linear, name="concentration")
-        self.trapped = fd.Function(domain._linear, name="trapped")
-        self._cost = solvers.Cost()
-        self._model: Model | None = None
-        self._owner: object = None
+    stage = 1
+    offers: ClassVar = dict.fromkeys(("c", "c_trapped", "c_total"), Field())
 
-    def _check_terms(self) -> None:
+    def __post_init__(self) -> None:
+        check_domain(self.domain)
+        petsc.check_solver(self.solver)
+        check_choice("hypothesis", self.hypothesis, (None, "plane_stress", "plane_strain", "axisymmetric", "3d"))
+        check_parameter("initial", self.initial)
+        self.transient, self.lumped = bool(self.transient), bool(self.lumped)
+        kinds = (*PRESCRIBING, Flux, Source, SurfaceExchange)
+        self.conditions = checked_conditions("Transport", self.conditions, kinds)
+        self.traps = tuple(self.traps) if isinstance(self.traps, Iterable) else (self.traps,)
+        space = fd.FunctionSpace(self.domain.mesh, "CG", 1)
+        self.concentration, self.trapped = fd.Function(space, name="concentration"), fd.Function(space, name="trapped")
+        self._snes = None
+        ByRegion(self.domain, self.diffusivity, Diffusivity)  # the solver makes these again; errors belong here
+        given_bounds(self.bounds, space)
         for trap in self.traps:
             if not isinstance(trap, OrianiTrap | KineticTrap):
                 raise InputError(f"traps must be OrianiTrap or KineticTrap objects, not {trap!r}.")
@@ -73,10 +56,15 @@ class Transport:
             raise InputError("EquilibriumConcentration takes V/RT from the drift. Add drift=StressDrift(...).")
         if not self.transient and (callable(self.initial) or self.initial != 0):
             raise InputError("Steady diffusion has no initial value. Add transient=True, or leave initial out.")
+        check_conditions(self.domain, self.conditions, self.transient)
 
     @property
     def snes(self) -> fd.PETSc.SNES:
         """PETSc's solver, for inspection and monitors."""
-        if self._model is None:
+        if self._snes is None:
             raise InputError("The solver is made with the Simulation. Create that first.")
-        return self._model.system.snes
+        return self._snes
+
+    def build(self, body: Body, inputs: Inputs) -> Balance:
+        self._snes = (solver := Balance(body, inputs, self)).system.snes
+        return solver

@@ -1,7 +1,5 @@
 """Section: plain Galerkin (CG) against the bounded formulation (NN)."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from dplast.plate.benchmark import LENGTH, RADIUS, WIDTH
@@ -42,24 +40,15 @@ def write(report: Report, runs: Runs) -> None:
         for model in MODELS
         for step, moment in MOMENTS.items()
     ]
-    maps(
-        report, "cg_nn_concentration", "c", grid, "Concentration in the quarter plate. Nodes outside [0, 1] are marked."
-    )
+    maps(report, "cg_nn_concentration", "c", grid, "Concentration in the plate; nodes outside [0, 1] are marked.")
     _profiles(report, runs, "c", "c", "Concentration along the paths. On path C, the hole, it is prescribed.")
-    _profiles(
-        report, runs, "von_mises", "von Mises stress (MPa)", "Stress along the paths; it is constant in each cell."
-    )
+    _profiles(report, runs, "von_mises", "von Mises stress (MPa)", "Stress along the paths, constant in each cell.")
     for name, what in (("von_mises", "Residual von Mises stress"), ("kappa", "Plastic strain")):
         grid = []
         for model in MODELS:
             cg, nn = (run.fields(LAST) for run in pair(runs, model).values())
-            grid.append(
-                [
-                    Panel(f"CG, model {model}", cg),
-                    Panel(f"NN, model {model}", nn),
-                    minus(f"CG minus NN, model {model}", cg, nn, name),
-                ]
-            )
+            gap = minus(f"CG minus NN, model {model}", cg, nn, name)
+            grid.append([Panel(f"CG, model {model}", cg), Panel(f"NN, model {model}", nn), gap])
         maps(report, f"cg_nn_residual_{name}", name, grid, f"{what} after unloading, Case I.")
     _high_anisotropy(report, runs)
 
@@ -69,18 +58,17 @@ def _profiles(report: Report, runs: Runs, name: str, label: str, caption: str) -
     curves = Curves(3 if name == "c" else 2, len(paths), height=2.4, sharey="row")
     for column, (path, (coordinate, x, points)) in zip(curves.axes.T, paths, strict=True):
         for step, colour in zip((EARLY, PEAK, LAST), COLOURS, strict=False):
+            solid = {"color": colour, "linestyle": "-"}
             for ax, model in zip(column, MODELS, strict=False):
                 ax.set(title=f"Model {model}, {path}", xlabel=coordinate, ylabel=label)
                 values = {k: along(s, name, points) for k, run in pair(runs, model).items() if (s := run.fields(step))}
                 if "NN" in values:
-                    curves.add(ax, f"NN, step {step}", x, values["NN"], color=colour, linestyle="-", linewidth=1.1)
+                    curves.add(ax, f"NN, step {step}", x, values["NN"], linewidth=1.1, **solid)
                 if "CG" in values:
                     curves.add(ax, f"CG, step {step}", x, values["CG"], color=colour, linestyle=":", linewidth=2.4)
                 if name == "c" and model == "I" and len(values) == 2:
                     column[2].set(title=f"Model I, {path}", xlabel=coordinate, ylabel="c: CG minus NN")
-                    curves.add(
-                        column[2], f"NN, step {step}", x, values["CG"] - values["NN"], color=colour, linestyle="-"
-                    )
+                    curves.add(column[2], f"NN, step {step}", x, values["CG"] - values["NN"], **solid)
     for ax in curves.axes[:, 1:].flat:
         ax.set_ylabel("")
     curves.into(report, f"cg_nn_paths_{name}", f"{caption} Step 16 is the peak, and step 26 is unloaded.")

@@ -1,22 +1,19 @@
 """What ``dplast study`` does once its flags are parsed."""
 
-from __future__ import annotations
-
-import sys
 import warnings
 from argparse import Namespace
 from time import perf_counter
 
 import matplotlib
-from firedrake import COMM_WORLD
 
 import dplast as dp
-from dplast import parallel
 from dplast.plate.benchmark import TIMES, Plate
+from dplast.plate.console import on_root, say
 from dplast.plate.study import bounds, cost, drawing, effects, findings, material, sensitivity
 from dplast.plate.study.report import Report
 from dplast.plate.study.runs import MODELS, Runs
 
+_OWN = ("index.html", "data", "figures", "runs", "runs-coarse")
 _SECTIONS = {
     "material behaviour": material,
     "CG against NN": bounds,
@@ -26,35 +23,24 @@ _SECTIONS = {
 }
 
 
-def _say(text: str) -> None:
-    if COMM_WORLD.rank == 0:
-        print(text, file=sys.stderr, flush=True)
-
-
 def run(flags: Namespace) -> None:
     began, folder = perf_counter(), flags.out
     store = folder / ("runs-coarse" if flags.coarse else "runs")
-
-    def claim() -> None:
-        found = [name for name in ("index.html", "data", "figures", "runs", "runs-coarse") if (folder / name).exists()]
-        if found and store.name not in found:
-            raise dp.InputError(
-                f"'{folder}' holds {', '.join(found)} from other work. Choose another folder with --out."
-            )
-        store.mkdir(parents=True, exist_ok=True)
-
-    parallel.on_root(COMM_WORLD, claim)
+    found = on_root(lambda: [name for name in _OWN if (folder / name).exists()])
+    if found and store.name not in found:
+        raise dp.InputError(f"'{folder}' holds {', '.join(found)} from other work. Choose another folder with --out.")
+    on_root(lambda: store.mkdir(parents=True, exist_ok=True))
     runs, report = Runs(store, flags.coarse), Report(folder, dpi=50 if flags.coarse else 170)
     try:
-        _say("Compiling kernels, so that it is not counted as cost")
+        say("Compiling kernels, so that it is not counted as cost")
         with warnings.catch_warnings(action="ignore", category=dp.DplastWarning):
             for model in MODELS:
                 Plate(model=model).run(runs.domain(), TIMES[:2], progress=False)
         with matplotlib.rc_context(drawing.STYLE):
             for number, (title, section) in enumerate(_SECTIONS.items(), 1):
-                _say(f"[{number}/{len(_SECTIONS) + 1}] {title}")
+                say(f"[{number}/{len(_SECTIONS) + 1}] {title}")
                 section.write(report, runs)
-        _say(f"[{len(_SECTIONS) + 1}/{len(_SECTIONS) + 1}] findings")
+        say(f"[{len(_SECTIONS) + 1}/{len(_SECTIONS) + 1}] findings")
         verdicts = [bool(holds) for *_, holds in findings.write(report, runs)]
     except KeyboardInterrupt as interrupt:
         interrupt.add_note("The same command carries on from the runs that are done.")
@@ -77,8 +63,5 @@ def run(flags: Namespace) -> None:
             f"Each figure and table links to its values. The history of every run is under {store.name}/.",
         ],
     )
-    if COMM_WORLD.rank == 0:
-        print(
-            f"{sum(verdicts)} of {len(verdicts)} findings hold. "
-            f"Wrote {folder / 'index.html'} in {perf_counter() - began:.0f} s."
-        )
+    written = f"Wrote {folder / 'index.html'} in {perf_counter() - began:.0f} s."
+    say(f"{sum(verdicts)} of {len(verdicts)} findings hold. {written}", result=True)

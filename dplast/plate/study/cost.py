@@ -1,7 +1,5 @@
 """Sections: the cost of each subproblem, and its growth with anisotropy."""
 
-from __future__ import annotations
-
 from itertools import product
 
 from dplast.plate.study.bounds import pair
@@ -40,12 +38,10 @@ def _anisotropy(report: Report, runs: Runs) -> None:
     for model, column in zip(MODELS, curves.axes.T, strict=True):
         for level, ratio in (("isotropic", 1), ("low", 5), ("high", 500)):
             history = runs.plate(model, case="II", anisotropy=None if level == "high" else level).history
-            for ax, name, what in zip(
-                column, ("transport_iterations", "transport_linear_iterations"), ("active-set", "Krylov"), strict=True
-            ):
+            for ax, name, what in ((column[0], "transport", "active-set"), (column[1], "transport_linear", "Krylov")):
                 ax.set(title=f"Model {model}", xlabel="step", ylabel=f"{what} iterations")
                 ax.locator_params(integer=True)
-                curves.add(ax, f"{level}, d = (1, {ratio})", history["step"], history[name], marker="o")
+                curves.add(ax, f"{level}, d = (1, {ratio})", history["step"], history[f"{name}_iterations"], marker="o")
             if model == "I":
                 means.append(f"{history['transport_iterations'].mean():.1f} ({level})")
     for ax in curves.axes.flat:

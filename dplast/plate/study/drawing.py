@@ -1,7 +1,5 @@
 """The study's two kinds of figure: grids of curves, and grids of maps of the plate."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """Sections: what the species does to the deformation, and the deformation to the species."""
 
-from __future__ import annotations
-
 import dplast as dp
 from dplast.plate.benchmark import TRACTION
 from dplast.plate.study.drawing import Curves, Panel, maps, minus
@@ -51,9 +49,7 @@ def write(report: Report, runs: Runs) -> None:
             for name, run in comparison(runs, model).items():
                 end = {"marker": "x", "markevery": [-1], "markersize": 8} if run.error else {}
                 curves.add(ax, name, run.history[column], run.history["traction"], **end)
-    curves.into(
-        report, "displacement", "Loading and unloading. A cross is the last of the paper's steps that converged."
-    )
+    curves.into(report, "displacement", "Loading and unloading. A cross marks the last step that converged.")
 
     for name, what in (("von_mises", "von Mises stress"), ("kappa", "plastic strain and the plastic zone")):
         for step, moment in MOMENTS.items():
@@ -64,17 +60,13 @@ def write(report: Report, runs: Runs) -> None:
             maps(report, f"{name}_step{step}", name, grid, f"The {what} {moment}, deformed 50 times.", deform=50)
 
     curves = Curves(2, 2, height=2.6, sharey=True)
-    for model, column in zip(MODELS, curves.axes.T, strict=True):
-        for ax, name, what in zip(
-            column, ("plastic_zone_pct", "yielding_pct"), ("ever yielded", "yielding now"), strict=True
-        ):
+    for model, (upper, lower) in zip(MODELS, curves.axes.T, strict=True):
+        for ax, name, what in ((upper, "plastic_zone_pct", "ever yielded"), (lower, "yielding_pct", "yielding now")):
             ax.set(title=f"Model {model}: {what}", xlabel="step", ylabel="share of the cells (%)")
             for coupling in COUPLINGS:
                 history = runs.plate(model, coupling=coupling).history
                 curves.add(ax, coupling, history["step"], history[name])
-    curves.into(
-        report, "plastic_share", "Cells with any plastic strain, and cells whose plastic strain grew in the step."
-    )
+    curves.into(report, "plastic_share", "Cells with any plastic strain, and those in which it grew in the step.")
     _transport(report, runs)
 
 

@@ -1,7 +1,5 @@
 """Section: each of the paper's findings, with a verdict computed from the runs."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 
@@ -71,7 +69,7 @@ def _on_bounds(runs: Runs) -> Iterator[Finding]:
         shares.max() > 0 and worst == 0,
     )
     share = one["CG"].at("violations_pct", PEAK)
-    least = _least_factor(one["CG"], runs.plates[one["CG"].name]._value("phi"))
+    least = _least_factor(one["CG"], runs.plates[one["CG"].name].value("phi"))
     yield (
         "CG has 61.76 % of the nodes outside the bounds at model I's peak (held if within a tenth of that).",
         f"{share:.2g} %, with the diffusivity floor. Without it, the strain factor would be as low as {least:.2g} at "

@@ -1,7 +1,5 @@
 """Section: the two material models in a bar."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import firedrake as fd
@@ -37,9 +35,7 @@ def write(report: Report, runs: Runs) -> None:
     curves = Curves(2, 2)
     for model, (upper, lower) in zip(MODELS, curves.axes.T, strict=True):
         upper.set(title=f"Model {model}: uniaxial curve", xlabel="strain (%)", ylabel="stress (MPa)")
-        lower.set(
-            title=f"Model {model}: flow stress", xlabel=r"plastic strain $\kappa$ (%)", ylabel="flow stress (MPa)"
-        )
+        lower.set(title=f"Model {model}: flow stress", xlabel="plastic strain (%)", ylabel="flow stress (MPa)")
         bars: dict[str, Any] = {f"c = {c:g}": (_bar(runs, model, "elastoplastic", c), {}) for c in (0.0, 0.5, 1.0)}
         bars["elastic, c = 0"] = _bar(runs, "I", "elastic", 0.0), {"color": "0.55", "linestyle": "-", "linewidth": 1}
         bars["perfectly plastic, c = 0"] = _bar(runs, "I", "perfect", 0.0), {"color": COLOURS[5], "linestyle": ":"}

@@ -1,8 +1,7 @@
 """A self-contained HTML page, with its figures and data written beside it."""
 
-from __future__ import annotations
-
 import base64
+import csv
 import io
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,9 +12,7 @@ from typing import Any
 from firedrake import COMM_WORLD
 from matplotlib.figure import Figure
 
-from dplast import parallel
-from dplast.output.archive import write_atomically
-from dplast.output.history import csv_text
+from dplast.plate.console import on_root
 
 _STYLE = """
 body { font: 16px/1.55 system-ui, sans-serif; color: #1d232a; background: #fff; max-width: 62rem;
@@ -49,11 +46,9 @@ class Report:
         self._figures = self._tables = 0
 
     def _write(self, name: str, data: bytes) -> None:
-        def write() -> None:
-            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(self.folder / name, data)
-
-        parallel.on_root(COMM_WORLD, write)
+        file = self.folder / name
+        on_root(lambda: file.parent.mkdir(parents=True, exist_ok=True))
+        on_root(lambda: file.write_bytes(data))
 
     def heading(self, text: str) -> None:
         self._headings.append(text)
@@ -64,7 +59,8 @@ class Report:
 
     def data(self, name: str, rows: Iterable[Iterable[Any]]) -> str:
         """Write a CSV file, and return a link to it."""
-        self._write(f"data/{name}.csv", csv_text(rows).encode())
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        self._write(f"data/{name}.csv", text.getvalue().encode())
         return f'<a href="data/{name}.csv">CSV</a>'
 
     def figure(self, name: str, figure: Figure, caption: str, records: Sequence[Mapping[str, Any]]) -> None:

@@ -1,8 +1,5 @@
 """The study's runs. Each is computed once, in its own folder, and picked up from there."""
 
-from __future__ import annotations
-
-import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -13,10 +10,10 @@ from typing import Any
 
 import numpy as np
 import ufl
-from firedrake import COMM_WORLD
 
 import dplast as dp
 from dplast.plate.benchmark import TIMES, Plate, plate_mesh, reference_mesh
+from dplast.plate.console import say
 
 MODELS = ("I", "II")
 EARLY, PEAK, LAST = 6, 16, 26  # step numbers, from 1
@@ -33,10 +30,8 @@ class ClippedPlate(Plate):
         solid: Any = super().material()
         if self.model == "II":
             return dp.Solid(solid.elasticity, lambda kappa, c: solid.hardening(kappa, clip(c)))
-        lame = solid.elasticity
-        return dp.Solid(
-            dp.Elasticity.from_lame(lambda c: lame.lam(clip(c)), lambda c: lame.mu(clip(c))), solid.hardening
-        )
+        lam, mu = solid.elasticity.lam, solid.elasticity.mu
+        return dp.Solid(dp.Elasticity.from_lame(lambda c: lam(clip(c)), lambda c: mu(clip(c))), solid.hardening)
 
 
 @dataclass(frozen=True)
@@ -57,9 +52,7 @@ class Run:
 
     @property
     def outcome(self) -> str:
-        return (
-            "Finished." if self.error is None else ". ".join(str(self.error).replace("\n", " ").split(". ")[:2]) + "."
-        )
+        return ". ".join(str(self.error or "Finished").replace("\n", " ").split(". ")[:2]) + "."
 
 
 class Runs:
@@ -101,9 +94,8 @@ class Runs:
                     self.done[name] = Run(name, compute(output=self.folder / name, **options))
             except (dp.ConvergenceError, dp.MaterialError) as error:
                 self.done[name] = Run(name, error.history, error)
-            if COMM_WORLD.rank == 0:
-                note = "  (stopped early)" if self.done[name].error else ""
-                print(f"  run {len(self.done):>2}  {perf_counter() - began:5.1f} s  {name}{note}", file=sys.stderr)
+            note = "  (stopped early)" if self.done[name].error else ""
+            say(f"  run {len(self.done):>2}  {perf_counter() - began:5.1f} s  {name}{note}")
         return self.done[name]
 
 

@@ -1,7 +1,5 @@
 """Section: how far the results depend on the mesh, the step, the passes and the floor."""
 
-from __future__ import annotations
-
 import importlib.util
 from collections.abc import Mapping, Sequence
 
@@ -39,9 +37,7 @@ def write(report: Report, runs: Runs) -> None:
         "The paper's strain factor on the diffusivity turns negative under enough compression, where diffusion has "
         "no meaning. dplast keeps it above a floor, 0.01 by default."
     )
-    _sweep(
-        report, runs, "floor", "diffusivity floor", floors, [{"floor": floor} for floor in floors], "the lowest floor"
-    )
+    _sweep(report, runs, "floor", "diffusivity floor", floors, [{"floor": each} for each in floors], "the lowest floor")
 
 
 def _values(run: Run) -> list[float]:
@@ -69,9 +65,7 @@ def _sweep(
         f"and the mean concentration at peak by {mean:.2g} %."
     )
     curves.into(report, f"convergence_{key}", f"Differences from the result with {best}; two-way, NN, one pass.")
-    report.table(
-        f"convergence_{key}_values", "The values behind it.", ["Setting", axis.capitalize(), *_QUANTITIES], rows
-    )
+    report.table(f"convergence_{key}_values", "Its values.", ["Setting", axis.capitalize(), *_QUANTITIES], rows)
 
 
 def _bounds_share(report: Report, runs: Runs) -> None:
@@ -96,11 +90,6 @@ def _passes(report: Report, runs: Runs) -> None:
         "The paper's algorithm makes one pass of deformation and transport in each step, so the solid sees the last "
         "step's concentration. Its text describes passes until the two agree."
     )
-    header = [
-        "Setting",
-        *(f"{name.replace(' (mm)', '')} (%)" for name in _QUANTITIES),
-        "Passes a step",
-        "Cuts",
-        "Outcome",
-    ]
+    header = ["Setting", *(f"{name.replace(' (mm)', '')} (%)" for name in _QUANTITIES)]
+    header += ["Passes a step", "Cuts", "Outcome"]
     report.table("passes", "One pass against converged coupling, and what convergence took.", header, rows)

@@ -1,38 +1,44 @@
 """The front of the package: run a problem over time, and read its results."""
 
-from __future__ import annotations
-
 import signal
 import sys
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from operator import or_
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from firedrake import PETSc
 
-from dplast import parallel
-from dplast.conditions import AXES
-from dplast.coupling import Coupled, Coupling, TwoWay
-from dplast.errors import DplastError, InputError, check_count, check_number
+from dplast.errors import DplastError, InputError, check_choice, check_count, check_number
+from dplast.fem import Arrays, Problem, parallel
+from dplast.fem.cells import AXES
+from dplast.loads.tables import increasing, numbers
 from dplast.mechanics.problem import Mechanics
 from dplast.mesh.sampling import Sampler
 from dplast.output.history import History
+from dplast.output.identity import Describer
 from dplast.output.recorder import Recorder
 from dplast.output.snapshot import Snapshot, take_snapshot
 from dplast.output.values import named_values, quadrature_values
-from dplast.stepping import Stepper, Stepping
-from dplast.tables import increasing, numbers
+from dplast.simulation.coupling import Coupled, Coupling, TwoWay
+from dplast.simulation.stepping import Stepper, Stepping
 from dplast.transport.problem import Transport
+
+# The simulation whose state a problem's Functions show, by the problem's id.
+_SHOWN: WeakValueDictionary[int, "Simulation"] = WeakValueDictionary()
 
 
 class Simulation:
     """Deformation, transport or both, from a virgin state at the time ``start``.
 
     ``degrading`` says whether the solid sees the "mobile" concentration or the "total" with the traps'.
+    ``others`` are problems for further fields, which the laws of all may read.
     Under mpiexec every rank must make every call, and every rank gets the whole result.
     """
 
@@ -45,15 +51,26 @@ class Simulation:
         stepping: Stepping | None = None,
         start: float = 0.0,
         degrading: str = "mobile",
+        others: Sequence[Problem] = (),
     ) -> None:
         check_number("start", start)
         if not isinstance(stepping, Stepping | None):
             raise InputError(f"stepping must be a Stepping(...), not {stepping!r}.")
         self.mechanics, self.transport, self.start = mechanics, transport, float(start)
         self.coupling = TwoWay() if coupling is None else coupling
-        self._coupled = Coupled(mechanics, transport, self.coupling, degrading)
+        if not isinstance(self.coupling, Coupling):
+            raise InputError(f"coupling must be Uncoupled(), OneWay() or TwoWay(), not {coupling!r}.")
+        check_choice("degrading", degrading, ("mobile", "total"))
+        self._problems: list[Problem] = [each for each in (mechanics, transport, *others) if each is not None]
+        if not (isinstance(mechanics, Mechanics | None) and isinstance(transport, Transport | None) and self._problems):
+            raise InputError("Write Simulation(mechanics, transport). For the second alone, use transport=.")
+        if not all(hasattr(other, "build") for other in others):
+            raise InputError(f"others must be a list of problems that can build their solvers, not {others!r}.")
+        self.domain, self._degrading = self._problems[0].domain, degrading
+        renamed = {type(mechanics): {"c": "c_total"}} if degrading == "total" else {}
+        self._coupled = Coupled(self._problems, self.coupling, renamed)  # type: ignore[arg-type]
+        self._body, self._solvers = self._coupled.body, self._coupled.solvers
         self._stepper = Stepper(self._coupled, stepping or Stepping())
-        self.domain = self._coupled.domain
 
     @property
     def time(self) -> float | None:
@@ -70,41 +87,27 @@ class Simulation:
         self._check_reachable(time)
         stepper, coupled = self._stepper, self._coupled
         stepper.substeps = stepper.cuts = coupled.passes = 0
-        for problem in coupled.problems:
-            problem._cost.clear()
+        for solver in self._solvers:
+            solver.cost.clear()
         if stepper.time is None:
+            self._claim_problems()
             stepper.start(self.start)
         stepper.advance(float(time))
         PETSc.garbage_cleanup(self.domain.comm)
-        row = {"time": float(time)}
-        if self.mechanics:
-            row |= self.mechanics._report()
-        if coupled.model:
-            row |= coupled.model.report()
-        return row | self._costs()
+        entries = [("time", float(time)), *(entry for solver in self._solvers for entry in solver.report().items())]
+        entries += [("passes", coupled.passes), ("substeps", stepper.substeps), ("cuts", stepper.cuts)]
+        for solver in self._solvers:
+            entries += zip(solver.counters, (solver.cost.iterations, solver.cost.linear_iterations), strict=False)
+            for kind in ("seconds", "assembly_seconds"):
+                entries.append((f"{solver.name}_{kind}", parallel.largest(solver.comm, getattr(solver.cost, kind))))
+        return _distinct(entries)
 
-    def _costs(self) -> dict[str, float]:
-        row: dict[str, float] = {
-            "passes": self._coupled.passes,
-            "substeps": self._stepper.substeps,
-            "cuts": self._stepper.cuts,
-        }
-        for problem, name, outer, inner in (
-            (self.mechanics, "mechanics", "newton_iterations", "linear_iterations"),
-            (self.transport, "transport", "transport_iterations", "transport_linear_iterations"),
-        ):
-            if problem:
-                cost = problem._cost
-                row |= {outer: cost.iterations, inner: cost.linear_iterations}
-                row[f"{name}_seconds"] = parallel.largest(self.domain.comm, cost.seconds)
-                row[f"{name}_assembly_seconds"] = parallel.largest(self.domain.comm, cost.assembly_seconds)
-        return row
+    def _claim_problems(self) -> None:
+        _SHOWN.update((id(problem), self) for problem in self._problems)
 
     def _check_reachable(self, time: float) -> None:
         if time < self.start:
-            raise InputError(
-                f"The simulation starts at t = {self.start:g}, after t = {time:g}. Set Simulation(start=)."
-            )
+            raise InputError(f"The simulation starts at t = {self.start:g}, after {time:g}. Set Simulation(start=).")
         if self.time is not None:
             self._check_current()
             if time < self.time:
@@ -116,7 +119,7 @@ class Simulation:
     def _check_current(self) -> None:
         if self.time is None:
             raise InputError("There is no result yet. Call run(times) or step(time) first.")
-        if any(problem._owner is not self._coupled for problem in self._coupled.problems):
+        if any(_SHOWN.get(id(problem)) is not self for problem in self._problems):
             raise InputError(
                 "Another Simulation has since used this one's Mechanics or Transport, and replaced their state. "
                 "Give each its own, or call reset() to start again."
@@ -131,7 +134,7 @@ class Simulation:
         *,
         overwrite: bool = False,
         snapshots: Sequence[float] = (),
-        columns: Mapping[str, Callable[[Simulation], float]] | None = None,
+        columns: Mapping[str, Callable[["Simulation"], float]] | None = None,
         paraview: bool = True,
         checkpoint_every: int = 1,
         progress: bool = True,
@@ -156,24 +159,26 @@ class Simulation:
 
         history, recorder = History(), None
         if output is not None:
-            points = [[name, *np.ravel(point).astype(float).tolist()] for name, point in probes.items()]
-            request = {"start time": self.start, "probes": points, "extra columns": list(columns)}
-            recorder = Recorder(Path(output), self._stepper, times, request)
+            recorder = Recorder(Path(output), self._body, self._solvers, self._describer(probes, columns), times)
             if resume and (restored := recorder.resume()):
-                history = restored
+                self._claim_problems()
+                history, state = restored
+                self._stepper.time, self._stepper.suggested = times[len(history["time"]) - 1], state["suggested_step"]
+                recorder.mark("running")
             else:
                 recorder.claim(overwrite, resume)
         try:
             with self._stopping_cleanly():
-                for step, time in list(enumerate(times, 1))[history._count :]:
-                    history._append(self._row(step, time, probes, sampler, columns))
+                for step, time in list(enumerate(times, 1))[len(history["time"]) :]:
+                    history.append(row := self._row(step, time, probes, sampler, columns))
                     if time in kept:
                         history.snapshots[time] = self.snapshot()
                     if recorder:
-                        due = bool(checkpoint_every) and (step % checkpoint_every == 0 or step == len(times))
-                        recorder.write(history, paraview, due)
+                        recorder.write(history, row, paraview)
+                        if checkpoint_every and (step % checkpoint_every == 0 or step == len(times)):
+                            recorder.save(history, {"suggested_step": self._stepper.suggested})
                     if progress and self.domain.comm.rank == 0:
-                        print(_progress(history._row(-1), len(times)), file=sys.stderr, flush=True)
+                        print(self._progress(row, len(times)), file=sys.stderr, flush=True)
         except (DplastError, KeyboardInterrupt) as error:
             error.history = history  # type: ignore[union-attr]
             if recorder and isinstance(error, DplastError):
@@ -184,6 +189,19 @@ class Simulation:
             recorder.mark("finished")
         return history
 
+    def _describer(self, probes: Mapping[str, Any], columns: Mapping[str, Any]) -> Describer:
+        max_step = self._stepper.stepping.max_step
+        request = {
+            "physics": [type(problem).__name__ for problem in self._problems],
+            "coupling": [type(self.coupling).__name__, self.coupling.passes],
+            "degrading concentration": self._degrading,
+            "stepping": [max_step and float(max_step), self._stepper.tolerance],
+            "start time": self.start,
+            "probes": [[name, *np.ravel(point).astype(float).tolist()] for name, point in probes.items()],
+            "extra columns": list(columns),
+        }
+        return Describer(self.domain, self._body, self._solvers, request)
+
     def _row(
         self, step: int, time: float, probes: Mapping[str, Any], sampler: Sampler | None, columns: Mapping[str, Any]
     ) -> dict[str, float]:
@@ -192,13 +210,19 @@ class Simulation:
         entries += [(name, float(function(self))) for name, function in columns.items()]
         entries += solved.items()
         if sampler:
-            values = named_values(self._coupled, sampler)
+            values = self._values(sampler)
             entries += [(f"{key}_{name}", float(values[key][i])) for i, name in enumerate(probes) for key in values]
-        names = [name for name, _ in entries]
-        if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
-            raise InputError(f"Two columns would be called {twice!r}. Rename the probe or the extra column.")
-        return dict(entries)
+        return _distinct(entries)
+
+    def _values(self, sampler: Sampler) -> Arrays:
+        return or_(*named_values(self._solvers, sampler))
+
+    def _progress(self, row: Mapping[str, float], count: int) -> str:
+        parts = [f"step {row['step']:>{len(str(count))}}/{count}", f"t = {row['time']:<8.4g}"]
+        parts += [solver.summary.format_map(row) for solver in self._solvers if solver.summary]
+        if row["substeps"] > 1:
+            parts.append(f"{row['substeps']} substeps" + (f", {row['cuts']} cuts" if row["cuts"] else ""))
+        return "  ".join(parts)
 
     @contextmanager
     def _stopping_cleanly(self) -> Iterator[None]:
@@ -229,7 +253,7 @@ class Simulation:
     def probe(self, point: Any) -> dict[str, float]:
         """Every quantity at a point, now."""
         self._check_current()
-        values = named_values(self._coupled, Sampler(self.domain, [point]))
+        values = self._values(Sampler(self.domain, [point]))
         return {name: float(array[0]) for name, array in values.items()}
 
     def profile(self, path: Any, samples: int | None = None) -> dict[str, np.ndarray]:
@@ -247,18 +271,18 @@ class Simulation:
             sampler = Sampler(self.domain, np.column_stack([np.interp(even, distance, x) for x in sampler.points.T]))
             distance = even
         coordinates = dict(zip(AXES, sampler.points.T, strict=False))
-        return {"distance": distance} | coordinates | named_values(self._coupled, sampler)
+        return {"distance": distance} | coordinates | self._values(sampler)
 
     def quadrature_values(self) -> dict[str, np.ndarray]:
         """Every quantity at every quadrature point, now, with the coordinates and each point's ``volume``."""
         self._check_current()
-        return quadrature_values(self._coupled)
+        return quadrature_values(self._body, self._solvers)
 
     def snapshot(self) -> Snapshot:
         """The fields now, as arrays that ``dplast.plot`` draws."""
         self._check_current()
         assert self.time is not None
-        return take_snapshot(self._coupled, self.time)
+        return take_snapshot(self._body, self._solvers, self.time)
 
 
 def _by_name(what: str, given: Any) -> dict[str, Any]:
@@ -275,12 +299,8 @@ def _among(time: float, times: Sequence[float]) -> float:
     return nearest
 
 
-def _progress(row: Mapping[str, float], count: int) -> str:
-    parts = [f"step {row['step']:>{len(str(count))}}/{count}", f"t = {row['time']:<8.4g}"]
-    if "newton_iterations" in row:
-        parts += [f"Newton {row['newton_iterations']:>2}", f"plastic {row['plastic_zone_pct']:5.1f} %"]
-    if "c_min" in row:
-        parts.append(f"c in [{row['c_min']:.3g}, {row['c_max']:.3g}]")
-    if row["substeps"] > 1:
-        parts.append(f"{row['substeps']} substeps" + (f", {row['cuts']} cuts" if row["cuts"] else ""))
-    return "  ".join(parts)
+def _distinct(entries: list[tuple[str, float]]) -> dict[str, float]:
+    if len(row := dict(entries)) < len(entries):
+        [(twice, _)] = Counter(name for name, _ in entries).most_common(1)
+        raise InputError(f"Two columns would be called {twice!r}. Rename the probe or the extra column.")
+    return row

@@ -1,20 +1,18 @@
 """The nodal equations of one step, solved by PETSc's SNES with or without bounds."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from dplast import parallel, solvers
 from dplast.errors import StepFailure
-from dplast.kernels import matrix_assembler
+from dplast.fem import Cost, parallel, petsc
+from dplast.fem.kernels import matrix_assembler
 from dplast.transport.flux import FluxOperator
-from dplast.transport.storage import Traps
 from dplast.transport.supply import Data
+from dplast.transport.terms import Terms
+from dplast.transport.traps import Traps
 
 # With PETSc's default tolerance of 1e-8, nodes near a bound are taken to be on it, and the active set cycles.
 _BOUNDED = {"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}
@@ -22,32 +20,23 @@ _SWEEPS = 40
 _REASON = PETSc.SNES.ConvergedReason
 
 
-class System:
+class Equations:
     """``M (s - s_old)/dt + A c + conductance c - exchanged - inflow = 0``, with ``s = c + c_T``.
 
     PETSc sees ``c`` and the matrix divided by their typical sizes, so that units do not matter.
     """
 
     def __init__(
-        self,
-        flux: FluxOperator,
-        traps: Traps | None,
-        c: fd.Function,
-        fixed: np.ndarray,
-        *,
-        bounded: bool,
-        transient: bool,
-        lumped: bool,
-        solver: solvers.SolverChoice,
-        cost: solvers.Cost,
+        self, terms: Terms, flux: FluxOperator, traps: Traps | None, c: fd.Function, fixed: np.ndarray, cost: Cost
     ) -> None:
         self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, c, fixed, cost
-        self.setting, self.comm, self.bounded = flux.setting, flux.setting.comm, bounded
+        transient, bounded = terms.transient, terms.bounds is not None
+        self.body, self.comm, self.bounded = flux.body, flux.body.comm, bounded
         self._error, self._last_active = np.inf, np.zeros(len(c.dat.data_ro), dtype=bool)
         self._peak = 0.0  # keeps the scale of a decaying field from underflowing
         self._mass = None
-        if transient and not lumped:
-            form = self.setting.weighted(fd.TrialFunction(self.setting.space), self.setting.domain._dx(None, 4))
+        if transient and not terms.lumped:
+            form = self.body.weighted(fd.TrialFunction(self.body.space), self.body.dx(degree=4))
             self._mass, assemble = matrix_assembler(form)
             assemble()
         self._linear = not flux.nonlinear and not (transient and traps)
@@ -58,7 +47,7 @@ class System:
         self._fixed_rows = (fixed + self._x.owner_range[0]).astype(PETSc.IntType)
 
         symmetric = flux.symmetric and not (self._mass and traps)
-        amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | solvers.boomeramg()
+        amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | petsc.boomeramg()
         if transient:
             # A short step can leave BoomerAMG with one level, whose single sweep must then be symmetric for CG.
             amg |= {f"pc_hypre_boomeramg_relax_type_{way}": "l1scaled-SOR/Jacobi" for way in ("all", "down", "up")}
@@ -67,12 +56,11 @@ class System:
             "snes_max_it": 200,
             "snes_rtol": 1e-12 if transient else 1e-10,
         }
-        options |= solvers.linear_options(solver, amg, symmetric)
-        self._own_tolerance = not (isinstance(solver, Mapping) and "ksp_rtol" in options)
-        self.snes = PETSc.SNES().create(self.comm)
+        options |= petsc.linear_options(terms.solver, amg, symmetric)
+        self._nonlinear = petsc.Nonlinear(self.comm, options, terms.solver, "transport")
+        self.snes = self._nonlinear.snes
         self.snes.setFunction(self._function, self._residual)
         self.snes.setJacobian(self._jacobian, self.matrix)
-        self._options = solvers.configure(self.snes, options, "transport")
         self.snes.setConvergenceTest(self._test)
         if bounded and symmetric and self._linear:
             self.snes.setLineSearchPreCheck(self._look_ahead)
@@ -85,7 +73,7 @@ class System:
         guess = np.clip(guess, *self._bounds)
         guess[self.fixed] = self._held = np.clip(data.held, *(side[self.fixed] for side in self._bounds))
         self._diagonal = np.abs(self.flux.matrix.getDiagonal(self._work).array_r) + data.conductance
-        stiffness = self._diagonal + inverse_step * self.setting.volumes
+        stiffness = self._diagonal + inverse_step * self.body.volumes
         self._matrix_scale = parallel.largest(self.comm, stiffness)
         sizes = np.concatenate([guess, (data.inflow + data.exchanged) / stiffness])
         # A power of two, so that a value on a bound is still on it after scaling.
@@ -103,16 +91,13 @@ class System:
         for kind, newton in [(preferred, True), ("bt", True), *[(preferred, False)] * self.flux.nonlinear]:
             self._x.array[:], self._newton = guess / self._scale, newton
             search.setType(kind)
-            with self._options.inserted_options():
+            with self._nonlinear.applied():
                 self.snes.solve(None, self._x)
             search.setType(preferred)
             if self.snes.getConvergedReason() > 0 and self._error <= 1:
                 return
-            solvers.forget_failure(self.snes)
-        raise StepFailure(
-            f"the solver for the concentration stopped with {solvers.stop_reason(self.snes)} "
-            f"after {self.snes.getIterationNumber()} iterations"
-        )
+            self._nonlinear.forget_failure()
+        raise StepFailure(f"the solver for the concentration stopped with {self._nonlinear.stop_reason()}")
 
     def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
         self._work.array[:] = values
@@ -132,7 +117,7 @@ class System:
             self.imbalance = self._times(self.flux.matrix, c) + data.conductance * c - data.exchanged - data.inflow
             if self._inverse_step:
                 rate = self._inverse_step * (self._stored - self._stored_before)
-                self.imbalance += self._times(self._mass, rate) if self._mass else self.setting.volumes * rate
+                self.imbalance += self._times(self._mass, rate) if self._mass else self.body.volumes * rate
             free = self.imbalance.copy()
             free[self.fixed] = 0
             low, high = self._bounds
@@ -154,11 +139,11 @@ class System:
                 storage.diagonalScale(R=self._work)
                 self.matrix.axpy(1, storage, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
                 storage.destroy()
-            self._work.array[:] = self._data.conductance + (0 if self._mass else capacity * self.setting.volumes)
+            self._work.array[:] = self._data.conductance + (0 if self._mass else capacity * self.body.volumes)
             self.matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
             self.matrix.scale(1 / self._matrix_scale)
             self.matrix.zeroRowsColumns(self._fixed_rows, 1.0)
-        if self._own_tolerance:
+        if self._nonlinear.own_tolerance:
             # A tight solve is wasted while the active set, or a nonlinear term, is still changing.
             needed = min(0.05 / self._error if self._error else 1, 1e-3)
             loosest = 1e-3 if self._set_changed else 1e-11 if self._linear else 1e-6
@@ -205,7 +190,7 @@ class System:
         size = max(parallel.magnitude(comm, self.c.dat.data_ro), 1e-6 * self._scale)
         step = self._scale * parallel.magnitude(comm, snes.getSolutionUpdate().array_r) if iteration else np.inf
         self._near = step < 0.05 * size
-        storage = self._inverse_step * self.setting.volumes * max(parallel.magnitude(comm, self._stored), size)
+        storage = self._inverse_step * self.body.volumes * max(parallel.magnitude(comm, self._stored), size)
         allowed = rtol * (self._diagonal * size + storage)
         with np.errstate(all="ignore"):
             self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / allowed, 0)), 1e300)

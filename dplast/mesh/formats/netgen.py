@@ -1,19 +1,13 @@
 """Netgen meshes, and the geometry that Netgen can mesh."""
 
-from __future__ import annotations
-
 import gzip
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dplast.errors import InputError, check_choice, check_number
-from dplast.mesh.raw import SHAPES, Part, RawMesh, check_cell_count
-from dplast.tables import decode
+from dplast.loads.tables import decode
+from dplast.mesh.raw import SHAPES, Part, RawMesh, as_file, check_cell_count
 
 _SHAPES = {
     1: {2: "line", 3: "line"},
@@ -86,15 +80,6 @@ def _second_order(mesh: Any) -> Any:
     return copy
 
 
-@contextmanager
-def _as_file(data: bytes, suffix: str) -> Iterator[str]:
-    """Netgen goes by a file's suffix, and knows it in lower case only."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, f"part{suffix}")
-        path.write_bytes(data)
-        yield str(path)
-
-
 def read_netgen(data: bytes) -> RawMesh:
     occ()
     from netgen.meshing import Mesh
@@ -104,7 +89,7 @@ def read_netgen(data: bytes) -> RawMesh:
         text = decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
         if "endmesh" not in text:
             raise ValueError("it does not reach 'endmesh'")
-        with _as_file(text.encode(), ".vol") as file:
+        with as_file(text.encode(), ".vol") as file:
             mesh.Load(file)
     except Exception as error:
         raise InputError(f"it is truncated or damaged ({error}). Save it again.") from error
@@ -115,7 +100,7 @@ def read_step(data: bytes, size: float | None, order: int, max_cells: int) -> Ra
     if b"END-ISO-10303-21" not in data:
         raise InputError("it is truncated or is not a STEP file: it has no END-ISO-10303-21. Export it again.")
     try:
-        with _as_file(decode(data).encode(), ".step") as file:
+        with as_file(decode(data).encode(), ".step") as file:
             shape = occ().OCCGeometry(file).shape
     except InputError:
         raise

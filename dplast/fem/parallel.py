@@ -1,13 +1,10 @@
 """Reductions over ranks, and errors that every rank raises together."""
 
-from __future__ import annotations
-
 import inspect
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,21 +34,15 @@ def together(comm: Comm) -> Iterator[None]:
 
 def on_root(comm: Comm, task: Callable[[], T]) -> T:
     """Run ``task`` on rank 0 and give every rank its result, or its error."""
-    with together(comm), writing():
-        result = task() if comm.rank == 0 else None
+    with together(comm):
+        try:
+            result = task() if comm.rank == 0 else None
+        except OSError as error:
+            name = f"'{error.filename}'" if error.filename else "the output"
+            raise DplastError(
+                f"Cannot use {name}: {error.strerror or error}. Check the path, its permissions and the free space."
+            ) from error
     return comm.bcast(result)
-
-
-@contextmanager
-def writing() -> Iterator[None]:
-    """Turn a refusal of the file system into a plain message."""
-    try:
-        yield
-    except OSError as error:
-        name = f"'{Path(error.filename)}'" if error.filename else "the output"
-        raise DplastError(
-            f"Cannot use {name}: {error.strerror or error}. Check the path, its permissions and the free space."
-        ) from error
 
 
 def warn(comm: Comm, message: str) -> None:

@@ -1,7 +1,5 @@
 """Two columns of numbers, from lists or from CSV as spreadsheets save it."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io

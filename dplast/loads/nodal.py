@@ -1,7 +1,5 @@
 """Loads and prescribed values as nodal arrays. Each array holds this rank's own nodes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,35 +9,26 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr, Zero
 
-from dplast import parallel
 from dplast.errors import InputError, place
-from dplast.kernels import pointwise, vector_assembler
-from dplast.loads import Load, value_at
-from dplast.mesh.cells import node_coordinates
-from dplast.symbolic import is_sequence, lift
+from dplast.fem import parallel
+from dplast.fem.cells import node_coordinates
+from dplast.fem.kernels import pointwise, vector_assembler
+from dplast.fem.symbolic import is_sequence, lift
+from dplast.loads.load import Load
 
 
 class _Evaluated:
     """A load turned into an array. A number scales one stored array; an expression runs its kernel."""
 
-    def __init__(self, name: str, load: Load, space: Any) -> None:
-        self.name, self.load, self.space = name, load, space
-        self.comm = space.mesh().comm
+    unit: np.ndarray
+    _compile: Callable[[Expr], Callable[[], np.ndarray]]
+
+    def __init__(self, load: Load, space: Any) -> None:
+        self.name, self.load, self.space, self.comm = load.name, load, space, space.mesh().comm
         self._expression: Expr | None = None
 
-    def _unit(self) -> np.ndarray:
-        raise NotImplementedError
-
-    def _compile(self, expression: Expr) -> Callable[[], np.ndarray]:
-        raise NotImplementedError
-
-    @cached_property
-    def unit(self) -> np.ndarray:
-        return self._unit()
-
     def at(self, time: float) -> np.ndarray:
-        with parallel.together(self.comm):
-            value = value_at(self.name, self.load, time)
+        value = self.load.at(time, self.comm)
         if not isinstance(value, Expr):
             return value * self.unit
         if value is not self._expression:
@@ -53,28 +42,22 @@ class _Evaluated:
 class NodalLoad(_Evaluated):
     """The integral of a load against the test functions; ``form`` makes the linear form of a value."""
 
-    def __init__(self, name: str, load: Load, space: Any, form: Callable[[Expr], Any]) -> None:
-        super().__init__(name, load, space)
-        self._form = form
+    def __init__(self, load: Load, space: Any, form: Callable[[Expr], Any]) -> None:
+        super().__init__(load, space)
+        self._compile = lambda value: vector_assembler(form(lift(0.0) if isinstance(value, Zero) else value))
 
-    def _unit(self) -> np.ndarray:
+    @cached_property
+    def unit(self) -> np.ndarray:  # type: ignore[override]
         return self._compile(lift(1.0))()
-
-    def _compile(self, expression: Expr) -> Callable[[], np.ndarray]:
-        if isinstance(expression, Zero):
-            expression = lift(0.0)
-        return vector_assembler(self._form(expression))
 
 
 class NodalValue(_Evaluated):
     """A load's value at the chosen ``nodes`` (by default all) of a scalar space."""
 
-    def __init__(self, name: str, load: Load, space: Any, nodes: np.ndarray | None = None) -> None:
-        super().__init__(name, load, space)
+    def __init__(self, load: Load, space: Any, nodes: np.ndarray | None = None) -> None:
+        super().__init__(load, space)
         self.nodes = np.arange(space.node_set.size) if nodes is None else nodes
-
-    def _unit(self) -> np.ndarray:
-        return np.ones(len(self.nodes))
+        self.unit = np.ones(len(self.nodes))
 
     def _compile(self, expression: Expr) -> Callable[[], np.ndarray]:
         target = fd.Function(self.space)
@@ -98,12 +81,10 @@ class Constraints:
     def __init__(self, constraints: Sequence[Constraint], size: int) -> None:
         self.each = list(constraints)
         self._sharing = np.zeros(size)
-        for entries in self._by_part().values():
+        self._by_part = {(constraint.part, constraint.component): constraint.entries for constraint in self.each}
+        for entries in self._by_part.values():
             self._sharing[entries] += 1
         self.fixed = np.flatnonzero(self._sharing)
-
-    def _by_part(self) -> dict[tuple[str, int], np.ndarray]:
-        return {(constraint.part, constraint.component): constraint.entries for constraint in self.each}
 
     def at(
         self,
@@ -129,10 +110,7 @@ class Constraints:
 
     def totals(self, comm: parallel.Comm, residual: np.ndarray) -> dict[tuple[str, int], float]:
         """The residual summed by part and component. Parts that share a node share its value equally."""
-        return {
-            key: parallel.total(comm, residual[entries] / self._sharing[entries])
-            for key, entries in self._by_part().items()
-        }
+        return {key: parallel.total(comm, residual[at] / self._sharing[at]) for key, at in self._by_part.items()}
 
 
 def part_name(where: Any) -> str:

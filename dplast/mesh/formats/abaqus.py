@@ -4,8 +4,6 @@ meshio's reader drops surfaces and element numbers, and knows few of the plane a
 element names, so the keywords are read here.
 """
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
 from collections.abc import Iterator
@@ -15,8 +13,8 @@ from pathlib import Path
 import numpy as np
 
 from dplast.errors import InputError
+from dplast.loads.tables import decode, folded, read_bytes
 from dplast.mesh.raw import SHAPES, Part, RawMesh, body_cells, outer_faces
-from dplast.tables import decode, folded, read_bytes
 
 _PLANE = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
 _SOLID = {4: "tetra", 10: "tetra", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron", 6: "wedge", 15: "wedge"}
@@ -156,9 +154,7 @@ class _Deck:
             return  # a set of reference points
         members = self._set(kind, card)
         if kind == "nset" and "elset" in card.options:
-            members += [
-                node for label in self._lookup("elset", card.options["elset"]) for node in self.elements[label][1]
-            ]
+            members += [n for label in self._lookup("elset", card.options["elset"]) for n in self.elements[label][1]]
         for row in card.rows:
             if "generate" in card.options:
                 first, last, stride = [*map(int, row), 1][:3]
@@ -191,9 +187,7 @@ class _Deck:
             points = points + np.array([*self.placement[0], 0, 0][:3])
         for *ends, degrees in self.placement[1:]:
             start, axis = np.array(ends[:3]), np.subtract(ends[3:], ends[:3])
-            points = start + Rotation.from_rotvec(np.radians(degrees) * axis / np.linalg.norm(axis)).apply(
-                points - start
-            )
+            points = start + Rotation.from_rotvec(degrees * axis / np.linalg.norm(axis), True).apply(points - start)
         return points
 
 

@@ -1,20 +1,14 @@
-"""Values that vary in time."""
+"""A load that is piecewise linear in time."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import Self
 
 import numpy as np
-from ufl.classes import Expr
 
 from dplast.errors import InputError, check_count
-from dplast.symbolic import check_parameter, is_function
-from dplast.tables import Column, increasing, read_table, table_columns
-
-Load: TypeAlias = float | Expr | Callable[[float], Any]
+from dplast.loads.tables import Column, increasing, read_table, table_columns
 
 
 @dataclass(frozen=True)
@@ -44,11 +38,11 @@ class Ramp:
         *,
         decimal: str | None = None,
         encoding: str | None = None,
-    ) -> Ramp:
+    ) -> Self:
         """Read times and values. ``columns`` picks two of several, by heading or by position from 0."""
         return cls(*read_table(path, columns, decimal, encoding, "time"))
 
-    def repeat(self, cycles: int) -> Ramp:
+    def repeat(self, cycles: int) -> "Ramp":
         """This history, ``cycles`` times end to end."""
         check_count("cycles", cycles)
         if len(self.times) < 2 or abs(self.values[-1] - self.values[0]) > 1e-12 * np.abs(self.values).max():
@@ -56,25 +50,3 @@ class Ramp:
         period = self.times[-1] - self.times[0]
         times = [self.times[0], *(time + cycle * period for cycle in range(cycles) for time in self.times[1:])]
         return Ramp(times, [self.values[0], *list(self.values[1:]) * cycles])
-
-
-def corners(load: Any) -> list[float]:
-    """The times at which a Ramp's slope changes."""
-    if not isinstance(load, Ramp):
-        return []
-    slopes = np.concatenate([[0], np.diff(load.values) / np.diff(load.times), [0]])
-    bends = ~np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0)
-    return np.asarray(load.times)[bends].tolist()
-
-
-def value_at(name: str, load: Load, time: float) -> float | Expr:
-    """A load at one time: a number, or an expression of position."""
-    if not is_function(load):
-        return load
-    value = load(time)  # type: ignore[operator]
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if is_function(value):
-        raise InputError(f"{name} must give a number or a UFL expression at t = {time:g}, not a function.")
-    check_parameter(f"{name} at t = {time:g}", value)
-    return value

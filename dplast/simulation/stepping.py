@@ -1,15 +1,11 @@
 """From one requested time to the next: cut-back, error control and the corners of loads."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from dplast.conditions import loads_of
-from dplast.coupling import Coupled
 from dplast.errors import ConvergenceError, DplastError, MaterialError, StepFailure, check_count, check_number
-from dplast.loads import corners
+from dplast.simulation.coupling import Coupled
 
 # Error control stops at this share of an interval: a jump in the data has an error that no step removes.
 _FINEST = 1e-9
@@ -42,26 +38,22 @@ class Stepper:
         self.suggested = math.inf  # by error control
         self.substeps = self.cuts = 0
         self.before_attempt: Callable[[], None] = lambda: None
-        transient = coupled.transport is not None and coupled.transport.transient
-        self._tolerance = stepping.tolerance if transient else None
-        loads = [load for problem in coupled.problems for c in problem.conditions for load in loads_of(c).values()]
-        if coupled.mechanics and coupled.mechanics._given:
-            loads.append(coupled.mechanics._given.load)
-        self.corners = sorted({time for load in loads for time in corners(load)})
+        self.tolerance = stepping.tolerance if any(solver.transient for solver in coupled.solvers) else None
+        self.corners = sorted({time for solver in coupled.solvers for load in solver.loads for time in load.corners()})
 
     def start(self, time: float) -> None:
-        """Reach the first time from the virgin state. A cut here applies a fraction of the mechanical loads."""
+        """Reach the first time from the virgin state. A cut here applies a fraction of the loads."""
         self.time, self.suggested = None, math.inf
         try:
             self.coupled.start(time)
         except StepFailure as failure:
-            raise ConvergenceError(f"No initial concentration was found: {failure}. {_REMEDY}") from None
+            raise ConvergenceError(f"No initial state was found: {failure}. {_REMEDY}") from None
         self._march(0.0, 1.0, starting_at=time)
         self.time = time
 
     def advance(self, target: float) -> None:
         assert self.time is not None
-        if self._tolerance is not None and self.suggested == math.inf and target > self.time:
+        if self.tolerance is not None and self.suggested == math.inf and target > self.time:
             # One long first step could span whole periods of a load, and see no change.
             self.suggested = 1e-3 * (target - self.time)
         margin = 1e-9 * (target - self.time)
@@ -79,27 +71,23 @@ class Stepper:
             longest = min(limit, self.suggested, self.stepping.max_step or math.inf) if timed else limit
             count = max(math.ceil((end - position) / longest - 1e-9), 1)
             following = end if count == 1 else position + (end - position) / count
-            step = following - position
+            step, accurate = following - position, False
             try:
                 coupled.solve(*((following, 1.0) if starting_at is None else (starting_at, following)))
                 accurate = not timed or self._control(step, finest)
             except (StepFailure, MaterialError) as failure:
-                collapsed = coupled.mechanics is not None and coupled.mechanics._may_have_collapsed()
-                coupled.rollback()
                 if position >= trouble:
                     least, trouble = step / 2**self.stepping.max_cuts, following
                 if step / 2 < max(0.75 * least, math.ulp(end)):
-                    raise self._explain(failure, collapsed, position, starting_at) from None
-                limit = step / 2
-                self.cuts += 1
-                continue
-            except BaseException:
-                coupled.rollback()
-                raise
+                    raise self._explain(failure, position, starting_at) from None
+                limit, self.cuts = step / 2, self.cuts + 1
+            finally:
+                for solver in [] if accurate else coupled.solvers:
+                    solver.rollback()
             if not accurate:
-                coupled.rollback()
                 continue
-            coupled.accept()
+            for solver in coupled.solvers:
+                solver.accept()
             self.substeps += 1
             position = following
             if position >= trouble:
@@ -109,27 +97,20 @@ class Stepper:
 
     def _control(self, step: float, finest: float) -> bool:
         """Suggest the next step, and say whether this one was accurate enough."""
-        if self._tolerance is None or self.coupled.model is None:
+        if self.tolerance is None:
             return True
-        error = self.coupled.model.step_error() / self._tolerance
+        error = max(solver.error() for solver in self.coupled.solvers) / self.tolerance
         proposal = step * min(max(0.8 / math.sqrt(error), 0.05), 4) if error else 4 * step
         # A step that was short only to land on a requested time says nothing against a longer one.
         self.suggested = max(proposal, self.suggested if proposal == 4 * step else finest)
         return error <= 1 or step <= 1.01 * finest
 
-    def _explain(self, failure: Exception, collapsed: bool, position: float, starting_at: float | None) -> DplastError:
+    def _explain(self, failure: Exception, position: float, starting_at: float | None) -> DplastError:
         time, fraction = (position, 1.0) if starting_at is None else (starting_at, position)
         reached = f"t = {time:.6g}" if starting_at is None else f"{100 * fraction:.4g} % of the loads at t = {time:g}"
         if isinstance(failure, MaterialError):
             return MaterialError(f"The run stopped at t = {time:.6g}. {failure}")
-        cause = _REMEDY
-        if collapsed and self.coupled.mechanics:
-            loads = self.coupled.mechanics._loading.describe(time, fraction)
-            cause = (
-                "The likely cause is plastic collapse: the body cannot carry more load"
-                f"{f' ({loads})' if loads else ''}. "
-                "Lower the load, add hardening, or prescribe a displacement instead."
-            )
+        cause = next(filter(None, [solver.diagnose(time, fraction) for solver in self.coupled.solvers]), _REMEDY)
         error = ConvergenceError(
             f"No step beyond {reached} converges, however far it is cut.\n{cause}\nIn the last attempt, {failure}."
         )

@@ -1,26 +1,31 @@
-"""Transport in one setting: its state from step to step, and its species balance."""
+"""The solver of transport: its state from step to step, and its species balance."""
 
-from __future__ import annotations
-
+from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
+import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from dplast import parallel
-from dplast.nodal import NodalValue
-from dplast.transport.bounds import NOTHING, principle
+from dplast.fem import Arrays, Body, Fingerprint, Inputs, Sample, Solver, parallel
+from dplast.fem.laws import reading
+from dplast.fem.symbolic import RuntimeValue
+from dplast.loads.conditions import loads_of
+from dplast.loads.load import Load
+from dplast.loads.nodal import NodalValue
+from dplast.materials.diffusivity import Diffusivity
+from dplast.mesh.parts import ByRegion
+from dplast.transport.bounds import NOTHING, given_bounds, principle
+from dplast.transport.equations import Equations
 from dplast.transport.flux import FluxOperator
-from dplast.transport.setting import Setting
-from dplast.transport.storage import Traps
 from dplast.transport.supply import Data, Supply
-from dplast.transport.system import System
+from dplast.transport.terms import Terms
+from dplast.transport.traps import Traps
 
-if TYPE_CHECKING:
-    from dplast.transport.problem import Transport
-
+_UNDEFORMED = {"strain": (3, 3), "plastic_strain": (3, 3), "kappa": ()}  # zero without mechanics
 _NOTABLE_SHARE = 0.01
 
 
@@ -43,77 +48,82 @@ class _State:
         return self.c + self.held.sum(axis=1)
 
 
-class Model:
-    def __init__(self, problem: Transport, setting: Setting) -> None:
-        self.problem, self.setting, self.comm = problem, setting, setting.comm
-        self.c = problem.concentration
-        self.flux = FluxOperator(setting, problem._laws, problem.drift, self.c)
-        self.traps = Traps(setting, problem.traps, self.c) if problem.traps else None
-        self.supply = Supply(setting, problem.conditions)
-        self.system = System(
-            self.flux,
-            self.traps,
-            self.c,
-            self.supply.prescribed.fixed,
-            bounded=problem.bounds is not None,
-            transient=problem.transient,
-            lumped=problem.lumped,
-            solver=problem.solver,
-            cost=problem._cost,
-        )
-        self.sees_deformation = setting.deformation is not None and bool(setting.fields_used)
-        self._warned: set[str] = set()
-        self._solved_for: list[Any] = []
+class Balance(Solver):
+    name, counters = "transport", ("transport_iterations", "transport_linear_iterations")
+    summary = "c in [{c_min:.3g}, {c_max:.3g}]"
+
+    def __init__(self, body: Body, inputs: Inputs, terms: Terms) -> None:
+        super().__init__(body, inputs)
+        self.terms, self.c = terms, terms.concentration
+        self.transient, self.conditions = terms.transient, terms.conditions
+        self.loads = [load for condition in self.conditions for load in loads_of(condition).values()]
+        self._given_bounds, self._initial = given_bounds(terms.bounds, body.space), Load("initial", terms.initial)
+        undeformed = {name: RuntimeValue(np.zeros(shape)) for name, shape in _UNDEFORMED.items()}
+        with reading(ChainMap(inputs, undeformed)):  # type: ignore[arg-type]
+            laws = ByRegion(terms.domain, terms.diffusivity, Diffusivity)
+            self.flux = FluxOperator(body, inputs, laws, terms.drift, self.c)
+            self.traps = Traps(body, inputs, terms.traps, self.c) if terms.traps else None
+        self.supply = Supply(body, terms.domain, terms.conditions)
+        self.system = Equations(terms, self.flux, self.traps, self.c, self.supply.prescribed.fixed, self.cost)
+        self._solved_for: Any = []
+        self.arguments = inputs.functions | {"c": self.c}
+        if (terms.drift and not self.flux.potential) or any(each.at_points for each in inputs.unseen):
+            parallel.warn(
+                self.comm,
+                "Transport sees an undeformed body here: it has no drift, and its laws get zero strain and "
+                "kappa. Those need mechanics and coupling=TwoWay().",
+            )
+
+    def reset(self, time: float) -> None:
+        c = NodalValue(self._initial, self.body.space).at(time)
+        self.accepted = _State(time, c, np.zeros((len(c), len(self.terms.traps))), np.zeros((len(c), 2)))
+        self.rollback()
 
     def start(self, time: float) -> None:
-        """Take the initial condition or, if steady, solve in the undeformed body."""
-        problem = self.problem
-        self.c.dat.data[:] = c = NodalValue("initial", problem.initial, self.setting.space).at(time)
-        held = self.traps.initial() if self.traps else np.empty((len(c), 0))
-        state = _State(time, c, held, np.zeros((len(c), 2)))
-        self.accepted, self.trial, self._solved_for = state, state, []
-        if not problem.transient:
+        """Fill the traps and, if steady, solve in the undeformed body."""
+        if self.traps:
+            self.accepted = self.trial = replace(self.accepted, held=self.traps.initial())
+        state, c = self.accepted, self.accepted.c
+        if not self.transient:
             # From zero every node would start on the lower bound, and be freed layer by layer.
             levels = self.supply.at(time, None).levels
             self.c.dat.data[:] = (parallel.smallest(self.comm, levels) + parallel.largest(self.comm, levels)) / 2
             self.solve(time)
         else:
-            if problem._given_bounds:
-                problem._given_bounds.check("The initial concentration", time, slice(None), c)
+            if self._given_bounds:
+                self._given_bounds.check("The initial concentration", time, slice(None), c)
             self.flux.update()
             self.flux.check()
             # Species has not moved yet, so the fluxes through prescribed boundaries are undefined.
             columns = {name: np.nan for name in self._flows(self.supply.at(time, None), 0 * c)}
             extremes = parallel.smallest(self.comm, c), parallel.largest(self.comm, c)
             columns |= {"violations_pct": 0.0, "floored_pct": 0.0, "bounds_rate": 0.0}
-            content = parallel.dot(self.comm, self.setting.volumes, state.stored)
+            content = parallel.dot(self.comm, self.body.volumes, state.stored)
             self.trial = replace(state, principle=extremes, initial_content=content, columns=columns)
         self.accept()
 
-    def solve(self, time: float) -> None:
-        """Solve the step from the accepted state to ``time``, in the current deformation."""
-        problem, before, comm = self.problem, self.accepted, self.comm
-        if problem.transient and time == before.time:
+    def solve(self, time: float, fraction: float = 1.0) -> None:
+        before, comm = self.accepted, self.comm
+        if self.transient and time == before.time:
             return
-        inverse_step = 1 / (time - before.time) if problem.transient else 0.0
-        with problem._cost.timing("seconds"):
-            with problem._cost.timing("assembly_seconds"):
-                data = self._prepare(time, inverse_step)
-            past = before.principle if problem.transient else NOTHING
-            natural = principle(comm, past, data.levels, data.inflow, bool(self.traps or self.flux.potential))
-            bounds: Any = natural
-            if problem._given_bounds:
-                problem._given_bounds.check("A prescribed concentration", time, self.system.fixed, data.held)
-                bounds = problem._given_bounds.at(time)
-            inputs = [self.flux.version, data.held, data.inflow, data.conductance, data.exchanged, *bounds]
-            same = self._solved_for and all(map(np.array_equal, inputs, self._solved_for))
-            if problem.transient or self.traps or parallel.anywhere(comm, not same):
-                self._solved_for = []
-                self.system.solve(data, bounds, before.stored, inverse_step)
-                if self.flux.nonlinear:
-                    self.flux.check()
-                self._solved_for = [self.flux.version, *inputs[1:]]
-            self._record(time, data, bounds, natural)
+        inverse_step = 1 / (time - before.time) if self.transient else 0.0
+        with self.cost.timing("assembly_seconds"):
+            data = self._prepare(time, inverse_step)
+        past = before.principle if self.transient else NOTHING
+        natural = principle(comm, past, data.levels, data.inflow, bool(self.traps or self.flux.potential))
+        bounds: Any = natural
+        if self._given_bounds:
+            self._given_bounds.check("A prescribed concentration", time, self.system.fixed, data.held)
+            bounds = self._given_bounds.at(time)
+        inputs: Any = [self.flux.version, data.held, data.inflow, data.conductance, data.exchanged, *bounds]
+        same = self._solved_for and all(map(np.array_equal, inputs, self._solved_for))
+        if self.transient or self.traps or parallel.anywhere(comm, not same):
+            self._solved_for = []
+            self.system.solve(data, bounds, before.stored, inverse_step)
+            if self.flux.nonlinear:
+                self.flux.check()
+            self._solved_for = [self.flux.version, *inputs[1:]]
+        self._record(time, data, bounds, natural)
 
     def _prepare(self, time: float, inverse_step: float) -> Data:
         potential = self.flux.potential
@@ -125,6 +135,7 @@ class Model:
             self.flux.check()
         if self.traps:
             self.traps.prepare(self.accepted.held, inverse_step)
+            self.traps.check()
         return self.supply.at(time, potential.function.dat.data_ro if potential else None)
 
     def _flows(self, data: Data, imbalance: np.ndarray) -> dict[str, float]:
@@ -151,7 +162,7 @@ class Model:
         held = self.traps.held.copy() if self.traps else before.held
         state = replace(before, time=time, c=c, held=held, principle=natural, columns=columns)
         moved = max(parallel.total(comm, np.maximum(sign * entering, 0)) for sign in (1, -1))
-        if self.problem.transient:
+        if self.transient:
             step = time - before.time
             self.trial = replace(
                 state,
@@ -171,7 +182,7 @@ class Model:
             widened += [min(low, parallel.smallest(self.comm, values)), max(high, parallel.largest(self.comm, values))]
         return tuple(widened)
 
-    def step_error(self) -> float:
+    def error(self) -> float:
         """Backward Euler's local error, ``dt/2`` times the change in rate, over the range of values so far."""
         trial, before = self.trial, self.accepted
         change = np.abs(trial.rates - before.rates) * (trial.time - before.time) / 2
@@ -182,7 +193,7 @@ class Model:
 
     def _show(self, state: _State) -> None:
         self.c.dat.data[:] = state.c
-        self.problem.trapped.dat.data[:] = state.held.sum(axis=1)
+        self.terms.trapped.dat.data[:] = state.held.sum(axis=1)
 
     def accept(self) -> None:
         self.accepted = self.trial = state = replace(self.trial, seen=self._extremes(self.trial))
@@ -195,16 +206,15 @@ class Model:
             )
 
     def rollback(self) -> None:
-        self.trial, self._solved_for = self.accepted, []
+        self.trial = self.accepted
+        self._solved_for = []
         self._show(self.accepted)
 
-    def _warn_once(self, key: str, message: str) -> None:
-        if key not in self._warned:
-            self._warned.add(key)
-            parallel.warn(self.comm, message)
+    def field(self, name: str) -> np.ndarray:
+        return self.trial.c if name == "c" else self.trial.stored if name == "c_total" else self.trial.held.sum(axis=1)
 
     def report(self) -> dict[str, float]:
-        state, comm, volumes = self.accepted, self.comm, self.setting.volumes
+        state, comm, volumes = self.accepted, self.comm, self.body.volumes
         content = parallel.dot(comm, volumes, state.stored)
         row = {
             "c_min": parallel.smallest(comm, state.c),
@@ -215,31 +225,52 @@ class Model:
         }
         if self.traps:
             row["trapped_content"] = parallel.dot(comm, volumes, state.held.sum(axis=1))
-        if self.problem.transient:
+        if self.transient:
             row |= {
                 "stored": content - state.initial_content,
                 "supplied": state.supplied,
                 "added_by_bounds": state.added,
             }
         reference = max(state.moved, abs(state.initial_content))
-        if not self.problem.transient:  # a uniform field has no throughput but rounding error
+        if not self.transient:  # a uniform field has no throughput but rounding error
             reference += 1e-6 * self.flux.matrix.norm(PETSc.NormType.INFINITY) * abs(row["c_max"])
         if abs(state.added) > _NOTABLE_SHARE * reference:
             self._warn_once(
                 "balance",
                 f"At t = {state.time:g} the bounds {'add' if state.added > 0 else 'remove'} "
                 f"{100 * abs(state.added) / max(reference, abs(state.added)):.2g} % of the species that "
-                f"{'has been in or through' if self.problem.transient else 'passes through'} the body. Refine the "
+                f"{'has been in or through' if self.transient else 'passes through'} the body. Refine the "
                 "mesh, and check that no sink or source pushes c against a bound.",
             )
         return row | dict(sorted(state.columns.items()))
 
+    def outputs(self) -> dict[str, fd.Function]:
+        return {"concentration": self.c} | ({"trapped": self.terms.trapped} if self.traps else {})
+
+    def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
+        return {"c": sample(self.c), "c_trapped": sample(self.terms.trapped)}, {}
+
     def state(self) -> dict[str, Any]:
-        """All that a restart needs, as plain values and as (space, values at its own nodes)."""
         values = vars(self.accepted).items()
-        return {key: (self.setting.space, value) if isinstance(value, np.ndarray) else value for key, value in values}
+        return {key: (self.body.space, value) if isinstance(value, np.ndarray) else value for key, value in values}
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        """Take back ``state()``, with plain arrays in place of its pairs."""
         self.accepted = _State(**state)
         self.rollback()
+
+    def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
+        terms, start, bounds = self.terms, fingerprint.start, self.terms.bounds
+        trials = fingerprint.trials(self.arguments)
+        if self._given_bounds:
+            sides = self._given_bounds.at(start)
+            bounds = [fingerprint.moments(np.where(np.isfinite(side), side, -1)) for side in sides]
+        traps: list[Any] = [[type(trap).__name__, getattr(trap, "initial_occupancy", None)] for trap in terms.traps]
+        if self.traps:
+            traps += [fingerprint.sampled(each, partial(self.traps.filled, rate)) for each in trials for rate in (0, 1)]
+        return {
+            "diffusivity": [fingerprint.sampled(trial, self.flux.evaluate) for trial in trials],
+            "bounds": bounds,
+            "time dependence": [terms.transient, terms.lumped, fingerprint.load(self._initial, start)],
+            "drift": terms.drift and [float(value) for value in vars(terms.drift).values()],
+            "traps": traps,
+        }

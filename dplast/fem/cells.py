@@ -1,14 +1,15 @@
 """Reference cells and coordinates, as NumPy arrays."""
 
-from __future__ import annotations
-
 from itertools import product
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from dplast.kernels import pointwise
+from dplast.fem import parallel
+from dplast.fem.kernels import pointwise
+
+AXES = "xyz"
 
 
 def reference_nodes(space: Any) -> np.ndarray:
@@ -62,6 +63,12 @@ def cell_coordinates(mesh: Any) -> np.ndarray:
     return points[cell_nodes(mesh.coordinates.function_space())]
 
 
+def extent(mesh: Any) -> float:
+    """The longest side of the bounding box."""
+    axes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+    return max(parallel.largest(mesh.comm, x) - parallel.smallest(mesh.comm, x) for x in axes)
+
+
 def node_coordinates(space: Any) -> np.ndarray:
     """(node, axis) for this rank's own nodes."""
     mesh = space.mesh()
@@ -96,10 +103,8 @@ def quadrature_space(mesh: Any, degree: int, shape: tuple[int, ...] = ()) -> Any
     if mesh.ufl_cell().cellname == "hexahedron":
         # Firedrake has no Quadrature space on hexahedra. This space has its nodes at the same Gauss points.
         element = fd.FiniteElement("DQ", mesh.ufl_cell(), degree // 2, variant="spectral")
-    if len(shape) == 1:
-        element = fd.VectorElement(element, dim=shape[0])
-    elif shape:
-        element = fd.TensorElement(element, shape=shape)
+    if shape:
+        element = fd.TensorElement(element, shape=shape) if shape[1:] else fd.VectorElement(element, dim=shape[0])
     return fd.FunctionSpace(mesh, element)
 
 

@@ -5,8 +5,6 @@ This is the one place that reaches below Firedrake's top-level interface. The pu
 mesh costs many times more than the kernel.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 
@@ -15,13 +13,13 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from ufl.classes import Expr
 
-from dplast.symbolic import without_variables
+from dplast.fem.symbolic import without_variables
 
 
 def pointwise(expression: Expr, target: fd.Function) -> Callable[[], Any]:
     """A call that interpolates ``expression`` into ``target``, which it may also read."""
     interpolation = fd.interpolate(without_variables(expression), target.function_space())
-    return fd.get_interpolator(interpolation)._get_callable(tensor=target)
+    return fd.get_interpolator(interpolation)._get_callable(tensor=target)  # noqa: SLF001
 
 
 def vector_assembler(form: Any) -> Callable[[], np.ndarray]:

@@ -4,32 +4,28 @@ meshio keeps one physical group for each entity and one group for each name, and
 that are in no group. So the two sections that define groups are read here, and it gets the rest.
 """
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import io
 import re
 import struct
-import tempfile
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.mesh.raw import SHAPES, Part, RawMesh
-from dplast.tables import decode
+from dplast.loads.tables import decode
+from dplast.mesh.raw import SHAPES, Part, RawMesh, as_file
 
 
 def read_gmsh(data: bytes) -> RawMesh:
+    import meshio.gmsh
+
     data, version, binary, size = _normalised(data)
     for section in (b"Nodes", b"Elements"):
         if b"$End" + section not in data:
-            raise InputError(
-                f"it is truncated: its ${section.decode()} section is missing or has no end. Save it again."
-            )
+            raise InputError(f"it is truncated: its ${section.decode()} is missing or has no end. Save it again.")
     if b"$PartitionedEntities" in data:
         raise InputError("it is partitioned. Save it whole: dplast partitions it for the ranks at hand.")
     data, listed = _take(data, b"PhysicalNames")
@@ -40,7 +36,9 @@ def read_gmsh(data: bytes) -> RawMesh:
     }
     try:
         groups = _entity_groups(entities, binary, size) if entities else {}
-        mesh = _through_meshio(data[: data.index(b"$EndElements")] + b"$EndElements\n")
+        rest = data[: data.index(b"$EndElements")] + b"$EndElements\n"
+        with as_file(rest, ".msh") as file, contextlib.redirect_stderr(io.StringIO()):
+            mesh = meshio.gmsh.read(file)
     except Exception as error:  # meshio raises whatever NumPy does on short or garbled data
         raise InputError(f"it is truncated or damaged ({type(error).__name__}: {error}). Save it again.") from error
 
@@ -104,12 +102,3 @@ def _entity_groups(section: bytes, binary: bool, size: int) -> dict[tuple[int, i
             if dimension:
                 read("i", *read(size_t, 1))
     return groups
-
-
-def _through_meshio(data: bytes) -> Any:
-    import meshio.gmsh
-
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        path = Path(folder, "mesh.msh")
-        path.write_bytes(data)
-        return meshio.gmsh.read(path)

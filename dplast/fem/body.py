@@ -1,0 +1,46 @@
+"""The body that a simulation's solvers share: its mesh, its measure and its quadrature points."""
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from dplast.errors import InputError
+from dplast.fem import cells, parallel
+from dplast.fem.kernels import vector_assembler
+from dplast.fem.symbolic import RuntimeValue
+
+
+class Body:
+    """``space`` is linear and continuous. The quadrature rule is the one for elements of this ``degree``."""
+
+    def __init__(self, mesh: Any, hypothesis: str | None = None, degree: int = 1) -> None:
+        self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
+        self.hypothesis, self.axisymmetric, self.degree = hypothesis, hypothesis == "axisymmetric", int(degree)
+        self.space = fd.FunctionSpace(mesh, "CG", 1)
+        self.quadrature_degree = cells.quadrature_degree(mesh, self.degree)
+        self.dx = fd.dx(domain=mesh, degree=self.quadrature_degree)
+        self.extent = cells.extent(mesh)
+        self.weight: Any = 1  # turns an integral over the mesh into one over the body
+        if self.axisymmetric:
+            if self.dimension != 2:
+                raise InputError(f"An axisymmetric problem needs a 2D mesh, not a {self.dimension}D one.")
+            radius = parallel.smallest(self.comm, cells.cell_coordinates(mesh)[..., 0])
+            if radius < -1e-10 * self.extent:
+                raise InputError(f"x is the radius, but the mesh reaches x = {radius:g}. Mesh only the half x >= 0.")
+            self.weight = 2 * np.pi * fd.SpatialCoordinate(mesh)[0]
+
+    def at_points(self, *shape: int, name: str | None = None) -> fd.Function:
+        """A new function on the quadrature points."""
+        return fd.Function(cells.quadrature_space(self.mesh, self.quadrature_degree, shape), name=name)
+
+    def weighted(self, value: Expr, measure: Any) -> Any:
+        """The linear form of ``value`` over the body, or over its surface."""
+        return value * fd.TestFunction(self.space) * self.weight * measure
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """Each node's share of the body: the lumped mass matrix."""
+        return vector_assembler(self.weighted(RuntimeValue(1.0), self.dx(degree=4)))()

@@ -1,0 +1,53 @@
+"""The table of fields that solvers offer each other."""
+
+from collections import UserDict
+from collections.abc import Collection, Mapping
+from copy import copy
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from dplast.errors import InputError
+from dplast.fem.body import Body
+from dplast.fem.symbolic import RuntimeValue
+
+
+@dataclass(frozen=True)
+class Field:
+    """A scalar at the nodes of the body's linear space, or a tensor of this ``shape`` at its quadrature points."""
+
+    at_points: bool = False
+    shape: tuple[int, ...] = ()
+
+
+class Inputs(UserDict):
+    """One solver's view of the others' fields. Looking one up is what makes the solver depend on it.
+
+    A ``live`` field comes as the solver's own copy, in ``functions``, which the coupling fills before each solve.
+    Any other is zero, and is noted in ``unseen``. The coupling sets ``closed`` once the solver is built.
+    """
+
+    def __init__(self, body: Body, offered: Mapping[str, Field], live: Collection[str]) -> None:
+        self._body, self.data, self.live = body, dict(offered), live
+        self.functions: dict[str, fd.Function] = {}
+        self.unseen: list[Field] = []
+        self.closed = False
+
+    def __getitem__(self, name: str) -> Expr:
+        field, body = self.data[name], self._body
+        if name not in self.live:
+            self.unseen.append(field)
+            return RuntimeValue(np.zeros(field.shape))
+        if name not in self.functions:
+            if self.closed:
+                raise InputError(f"A solver first asks for {name!r} during the run. It must ask while it is built.")
+            self.functions[name] = body.at_points(*field.shape) if field.at_points else fd.Function(body.space)
+        return self.functions[name]
+
+    def at_nodes(self) -> "Inputs":
+        """The same table, without the fields of the quadrature points."""
+        view = copy(self)
+        view.data = {name: field for name, field in self.data.items() if not field.at_points}
+        return view

@@ -1,0 +1,131 @@
+"""The one face that every physics shows to coupling, stepping and output."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, ClassVar, Protocol, TypeAlias
+
+import firedrake as fd
+import numpy as np
+
+from dplast.fem import cells, parallel
+from dplast.fem.body import Body
+from dplast.fem.fields import Field, Inputs
+from dplast.fem.fingerprint import Fingerprint
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+Sample: TypeAlias = Callable[[fd.Function], np.ndarray]  # a field as an array with one row for each place
+
+
+class Problem(Protocol):
+    """What the user describes. It may also have a ``hypothesis`` and a ``degree``, which set the Body's."""
+
+    domain: Any
+    stage: int  # under OneWay, fields reach only this stage and later ones: species is 1, and the solid 2
+    offers: ClassVar[dict[str, Field]]
+
+    def build(self, body: Body, inputs: Inputs) -> "Solver": ...
+
+
+@dataclass
+class Cost:
+    """Work done since the last row, failed attempts included."""
+
+    iterations: int = 0
+    linear_iterations: int = 0
+    seconds: float = 0.0
+    assembly_seconds: float = 0.0
+
+    def clear(self) -> None:
+        vars(self).update(vars(Cost()))
+
+    @contextmanager
+    def timing(self, field: str) -> Iterator[None]:
+        start = perf_counter()
+        try:
+            yield
+        finally:
+            setattr(self, field, getattr(self, field) + perf_counter() - start)
+
+
+class Solver(ABC):
+    """Owns an accepted state and a trial one. Every rank calls every method, and arrays hold its own nodes."""
+
+    name: str  # of its cost columns, and of its part of a checkpoint
+    counters: tuple[str, ...] = ()  # the columns for its outer and linear iterations
+    summary = ""  # its part of a line of progress, as a template of its columns
+    transient = False  # whether it has rates in time, and so an error()
+    conditions: Sequence[Any] = ()
+    loads: Sequence[Any] = ()  # every Load that it follows in time
+
+    def __init__(self, body: Body, inputs: Inputs) -> None:
+        self.body, self.inputs, self.comm, self.cost = body, inputs, body.comm, Cost()
+        self.arguments = inputs.functions  # every Function that its laws read, by name
+        self._warned: set[str] = set()
+
+    @abstractmethod
+    def reset(self, time: float) -> None:
+        """Go to the virgin state, without reading the inputs."""
+
+    def start(self, time: float) -> None:  # noqa: B027
+        """Complete the virgin state from the inputs. Every solver has been reset."""
+
+    @abstractmethod
+    def solve(self, time: float, fraction: float) -> None:
+        """Find a trial state at ``time`` from the accepted one, or raise StepFailure. Passes repeat this.
+
+        At the start ``time`` stands still, and a solver that needs small steps takes ``fraction`` of its loads.
+        """
+
+    def error(self) -> float:
+        """The relative error that the trial step adds."""
+        return 0.0
+
+    @abstractmethod
+    def accept(self) -> None: ...
+
+    @abstractmethod
+    def rollback(self) -> None: ...
+
+    def diagnose(self, time: float, fraction: float) -> str | None:
+        """Why the attempt beyond these loads has just failed and what to do, if this solver knows."""
+        return None
+
+    @abstractmethod
+    def field(self, name: str) -> np.ndarray:
+        """The trial values of a field that its problem offers."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """All that a restart needs, as JSON values and as pairs (scalar space, values at its nodes)."""
+
+    @abstractmethod
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """After a reset, take back ``state()`` with plain arrays in place of its pairs."""
+
+    @abstractmethod
+    def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
+        """JSON values that tell its laws and settings from others'. Its conditions and loads are seen to."""
+
+    def report(self) -> dict[str, float]:
+        """Its columns of the history."""
+        return {}
+
+    def outputs(self) -> dict[str, fd.Function]:
+        """Its fields in ParaView."""
+        return {}
+
+    def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
+        """The scalars of probes and snapshots: those from the nodes, then those from the quadrature points."""
+        found: tuple[Arrays, Arrays] = {}, {}
+        for name, function in self.outputs().items():
+            if not function.ufl_shape:
+                found[cells.is_quadrature(function.function_space())][name] = sample(function)
+        return found
+
+    def _warn_once(self, key: str, message: str) -> None:
+        if key not in self._warned:
+            self._warned.add(key)
+            parallel.warn(self.comm, message)

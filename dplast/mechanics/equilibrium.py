@@ -1,0 +1,216 @@
+"""The solver of deformation: equilibrium from one load level to the next."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+
+from dplast.errors import StepFailure
+from dplast.fem import Arrays, Body, Fingerprint, Inputs, Sample, Solver, parallel, petsc
+from dplast.fem.cells import AXES, cell_nodes
+from dplast.loads.conditions import loads_of
+from dplast.loads.nodal import NodalValue
+from dplast.mechanics import fields
+from dplast.mechanics.loading import Loading
+from dplast.mechanics.newton import Newton
+from dplast.mechanics.points import MaterialPoints
+from dplast.mesh.parts import ByRegion
+
+
+class _Level(NamedTuple):
+    """A converged load level."""
+
+    time: float
+    u: np.ndarray
+    force: np.ndarray
+
+
+class Equilibrium(Solver):
+    """``given`` is the concentration as a load. Without it, or another solver's, the user may assign one."""
+
+    name, counters = "mechanics", ("newton_iterations", "linear_iterations")
+    summary = "Newton {newton_iterations:>2}  plastic {plastic_zone_pct:5.1f} %"
+
+    def __init__(
+        self,
+        body: Body,
+        inputs: Inputs,
+        solids: ByRegion,
+        loading: Loading,
+        given: NodalValue | None,
+        results: fields.Results,
+        nonlinear: petsc.Nonlinear,
+    ) -> None:
+        super().__init__(body, inputs)
+        self._loading, self._given, self._results, self._nonlinear = loading, given, results, nonlinear
+        self._element, self._u, self._c = loading.element, results.displacement, results.concentration
+        self.conditions = loading.conditions
+        self.loads = [load for each in self.conditions for load in loads_of(each).values()]
+        self.loads += [given.load] if given else []
+        if "c" in inputs.live:
+            inputs.functions["c"] = self._c
+        self._points = MaterialPoints(self._element, solids, self._u, self._c, inputs)
+        self.arguments = inputs.functions | {"c": self._c}
+        self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
+        self._assigned = "c" not in inputs and given is None
+
+    def reset(self, time: float) -> None:
+        self._points.reset()
+        self._results.follow(self._points, fed="c" in self.inputs)
+        self._newton = Newton(self._points, self._loading, self._nonlinear, self.cost)
+        self._levels: list[_Level] = []  # the last two
+        self._force_scale, self._imbalance = 0.0, np.zeros(self._u.dat.data_ro.size)
+        self._reported_kappa = np.zeros(len(self._points.state.dat.data_ro))
+        self._warned.clear()
+        self._keep()
+
+    def _keep(self) -> None:
+        shown = self._read | {"last_displacement": self._u, "strain_modes": self._points.strain}
+        self._kept = {name: function.dat.data_ro.copy() for name, function in shown.items()}
+        self._kept["stress_modes"] = self._points.values("stress").copy()
+        self._trial: _Level | None = None
+
+    def rollback(self) -> None:
+        for name, function in (self._read | {"last_displacement": self._u}).items():
+            if not (function is self._c and self._assigned):
+                function.dat.data[:] = self._kept[name]
+        self._points.restore(self._kept["stress_modes"], self._kept["strain_modes"])
+        if self._levels:
+            self._points.prepare()
+        self._trial = None
+        self._results.refresh()
+
+    def solve(self, time: float, fraction: float) -> None:
+        if self._given is not None:
+            self._c.dat.data[:] = self._given.at(time)
+        self._points.prepare()
+        self._points.check()
+        self._check_locking()
+        force, held = (fraction * values for values in self._loading.at(time))
+        guesses = self._guesses(time, force, held)
+        for attempt, (guess, predict) in enumerate(guesses, 1):
+            guess[self._loading.supports.fixed] = held
+            try:
+                self._newton.solve(guess, force, self._force_scale, predict)
+                break
+            except StepFailure:
+                if attempt == len(guesses):
+                    raise
+        self._trial = _Level(time, self._u.dat.data_ro.flatten(), force)
+        self._results.refresh()
+
+    def _guesses(self, time: float, force: np.ndarray, held: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+        """Starting points to try, each with whether it needs the elastic predictor."""
+        guesses = [(self._kept["last_displacement"].flatten(), True)]
+        if self._trial is not None:
+            guesses.insert(0, (self._trial.u.copy(), False))
+        elif len(self._levels) == 2 and (ratio := self._continuation(time, force, held)) is not None:
+            before, last = self._levels
+            guesses.insert(0, (last.u + ratio * (last.u - before.u), False))
+        return guesses
+
+    def _continuation(self, time: float, force: np.ndarray, held: np.ndarray) -> float | None:
+        """If the loads go on as in the last step, how far, as a multiple of that step."""
+        comm, fixed = self.comm, self._loading.supports.fixed
+        before, last = self._levels
+        changes = [(last.force - before.force, force - last.force), ((last.u - before.u)[fixed], held - last.u[fixed])]
+        ratio = (time - last.time) / (last.time - before.time) if last.time > before.time else 0.0
+        for old, new in changes:
+            if size := parallel.dot(comm, old, old):
+                ratio = parallel.dot(comm, old, new) / size
+        aligned = all(parallel.norm(comm, new - ratio * old) <= 1e-8 * parallel.norm(comm, new) for old, new in changes)
+        return ratio if aligned and 0 < ratio <= 5 else None
+
+    def accept(self) -> None:
+        assert self._trial is not None
+        self._levels = [*self._levels[-1:], self._trial]
+        self._force_scale, self._imbalance = self._newton.force_scale, self._newton.imbalance
+        self._points.accept()
+        self._keep()
+        if parallel.largest(self.comm, self._points.values("kappa")) > 0.2:
+            self._warn_once("strain", "The plastic strain exceeds 0.2, where small-strain theory is a poor guide.")
+
+    def _check_locking(self) -> None:
+        known, plastic = self._points.known, self._points.plastic
+        if self._element.locks and (plastic or parallel.anywhere(self.comm, known.bulk > 15 * known.shear)):
+            self._warn_once(
+                "locking",
+                "This element locks under plastic or nearly incompressible flow: it is too stiff, and overestimates "
+                "collapse loads. Use degree=2, or quadrilaterals or hexahedra with dilatation='auto'.",
+            )
+
+    def diagnose(self, time: float, fraction: float) -> str | None:
+        """Collapse, if the attempt failed under applied forces while points flowed without hardening."""
+        if not (self._loading.forces and self._trial is None and self._newton.flowed_freely):
+            return None
+        loads = self._loading.describe(time, fraction)
+        return (
+            f"The likely cause is plastic collapse: the body cannot carry more load{f' ({loads})' if loads else ''}. "
+            "Lower the load, add hardening, or prescribe a displacement instead."
+        )
+
+    def field(self, name: str) -> np.ndarray:
+        return fields.FIELDS[name][1](self._points)
+
+    def report(self) -> dict[str, float]:
+        comm, kappa = self.comm, self.field("kappa")
+        by_cell = cell_nodes(self._points.state.function_space())
+        # A point that stays on the yield surface under a held load creeps by the solver's tolerance.
+        grown = kappa - self._reported_kappa > 1e-6 * kappa
+        self._reported_kappa = kappa.copy()
+        row = {
+            "von_mises_max": parallel.largest(comm, self.field("von_mises")),
+            "kappa_max": parallel.largest(comm, kappa),
+            "plastic_zone_pct": parallel.percentage(comm, (kappa[by_cell] > 0).any(axis=1)),
+            "yielding_pct": parallel.percentage(comm, grown[by_cell].any(axis=1)),
+        }
+        reactions = self._loading.supports.totals(comm, self._imbalance)
+        return row | {f"reaction_{AXES[axis]}_{part}": value for (part, axis), value in reactions.items() if part}
+
+    def outputs(self) -> dict[str, fd.Function]:
+        at_points = ("stress", "von_mises", "kappa", "plastic_strain")
+        return {"displacement": self._u} | {name: self._results.function(name) for name in at_points}
+
+    def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
+        return self._results.quantities(sample)
+
+    def state(self) -> dict[str, Any]:
+        nodes, points = self._element.scalar_space, self._points.state.function_space()
+        shape = self._u.dat.data_ro.shape
+        state: dict[str, Any] = {name: (read.function_space(), self._kept[name]) for name, read in self._read.items()}
+        state |= {name: (points, self._kept[name]) for name in ("stress_modes", "strain_modes")}
+        state["plastic_modes_and_kappa"] = points, self._points.state.dat.data_ro
+        state |= {"imbalance": (nodes, self._imbalance.reshape(shape)), "force_scale": self._force_scale}
+        blank = _Level(np.nan, 0 * self._imbalance, 0 * self._imbalance)
+        for name, level in zip(("before", "last"), [blank, blank, *self._levels][-2:], strict=True):
+            state[f"{name}_time"] = level.time
+            state[f"{name}_displacement"] = (nodes, level.u.reshape(shape))
+            state[f"{name}_force"] = (nodes, level.force.reshape(shape))
+        return state
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._levels = [
+            _Level(state[f"{name}_time"], state[f"{name}_displacement"].ravel(), state[f"{name}_force"].ravel())
+            for name in ("before", "last")
+            if np.isfinite(state[f"{name}_time"])
+        ]
+        self._points.state.dat.data[:] = state["plastic_modes_and_kappa"]
+        self._reported_kappa = state["plastic_modes_and_kappa"][:, -1].copy()
+        self._force_scale, self._imbalance = state["force_scale"], state["imbalance"].ravel()
+        self._kept = {name: state[name] for name in self._kept}
+        self.rollback()
+
+    def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
+        points = self._points
+        # Plastic strains from 1e-5 to 1 across the body sample the whole hardening curve.
+        spread = 0.1 ** (1 + fingerprint.wave(points.state.function_space(), (37.0, 53.0, 71.0)))[:, None]
+        identity = {
+            "element": [self._element.degree, self._element.pressure_space is not None],
+            "solid": [
+                fingerprint.sampled(trial | {points.state: kappa * spread}, points.prepare)
+                for trial in fingerprint.trials(self.arguments)
+                for kappa in (0.0, 1e-3, 0.03, 1.0)
+            ],
+        }
+        return identity | ({"concentration": fingerprint.moments(self._results.assigned())} if self._assigned else {})

@@ -1,0 +1,171 @@
+"""The part of a Domain that a ``where`` selects (a name, a number, or a list of them), and materials by part."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, ClassVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from dplast.errors import InputError, place
+from dplast.fem import cells, parallel
+from dplast.fem.symbolic import is_sequence
+from dplast.loads.tables import folded
+
+
+class _Part:
+    kind: ClassVar[str]
+    label: ClassVar[str]  # DMPlex's
+    height: ClassVar[int]
+
+    def __init__(self, domain: Any, where: Any) -> None:
+        self.domain, self.where, self.mesh, self.comm = domain, where, domain.mesh, domain.mesh.comm
+
+    @classmethod
+    def numbers(cls, mesh: Any) -> list[int]:
+        """All the markers of this kind."""
+        plex = mesh.topology_dm
+        local = plex.getLabelIdIS(cls.label).indices if plex.hasLabel(cls.label) else []
+        used = np.array([marker for marker in local if len(cls._marked(mesh, marker))], dtype=int)
+        return sorted(set(parallel.joined(mesh.comm, used).tolist()))
+
+    @classmethod
+    def _marked(cls, mesh: Any, *markers: int) -> np.ndarray:
+        """This rank's DMPlex points (facets or cells), once for each of these markers that they carry."""
+        plex = mesh.topology_dm
+        present = [marker for marker in markers if plex.hasLabel(cls.label) and plex.getStratumSize(cls.label, marker)]
+        points = np.concatenate([np.empty(0, int), *(plex.getStratumIS(cls.label, m).indices for m in present)])
+        start, end = plex.getHeightStratum(cls.height)
+        return points[(start <= points) & (points < end)]
+
+    def markers(self) -> tuple[int, ...]:
+        return self._resolve(self.where)
+
+    def _resolve(self, where: Any) -> tuple[int, ...]:
+        if is_sequence(where) and len(where):
+            return tuple(sorted({marker for part in where for marker in self._resolve(part)}))
+        domain, boundary = self.domain, self.kind == "boundary"
+        names, other = (domain.boundaries, domain.regions) if boundary else (domain.regions, domain.boundaries)
+        if name := _spelling(where, names):
+            return self._resolve(names[name])
+        if boundary and _spelling(where, domain.points):
+            raise InputError(f"{where!r} is a set of nodes with no area. It can only take prescribed values.")
+        if isinstance(where, Integral) and where in self.numbers(self.mesh):
+            return (int(where),)
+        hint = f" ({where!r} is a {'region' if boundary else 'boundary'})" if where in list(other) else ""
+        known = ", ".join(map(repr, [*names, *(domain.points if boundary else ())]))
+        raise InputError(
+            f"Unknown {self.kind} {where!r}{hint}. Known names: {known or 'none'}. "
+            f"Known numbers: {', '.join(map(str, self.numbers(self.mesh))) or 'none'}."
+        )
+
+    def _distinct_markers(self) -> tuple[int, ...]:
+        points = self._marked(self.mesh, *(markers := self.markers()))
+        if parallel.anywhere(self.comm, len(np.unique(points)) < len(points)):
+            raise InputError(f"The parts {self.where!r} overlap, so their load would count twice. Name each once.")
+        return markers
+
+
+class Region(_Part):
+    """``where=None`` is the whole body."""
+
+    kind, label, height = "region", "Cell Sets", 0
+
+    def cells(self) -> np.ndarray:
+        """This rank's own."""
+        inside = np.concatenate([self.mesh.cell_subset(marker).indices for marker in self.markers()])
+        return inside[inside < self.mesh.cell_set.size]
+
+    def measure(self, degree: int) -> Any:
+        return fd.dx("everywhere" if self.where is None else self._distinct_markers(), domain=self.mesh, degree=degree)
+
+
+class Boundary(_Part):
+    """Facets, named points, or both."""
+
+    kind, label, height = "boundary", "Face Sets", 1
+
+    def _split(self, where: Any) -> tuple[set[int], set[str]]:
+        """The markers of the facets, and the names of the points."""
+        if is_sequence(where) and len(where):
+            markers, names = zip(*map(self._split, where), strict=True)
+            return set().union(*markers), set().union(*names)
+        name = _spelling(where, self.domain.points)
+        only_points = name and not _spelling(where, self.domain.boundaries)
+        return set(() if only_points else self._resolve(where)), {name} if name else set()
+
+    def nodes(self, space: Any) -> np.ndarray:
+        """This rank's own nodes of a scalar space."""
+        nodes, (markers, names) = np.empty(0, dtype=int), self._split(self.where)
+        # One marker at a time: given several, Firedrake finds no nodes on a rank that lacks any one of them.
+        for marker in sorted(markers):
+            nodes = np.union1d(nodes, space.boundary_nodes(marker))
+        for name in sorted(names):
+            points = self.domain.points[name]
+            distance, nearest = cells.nearest(points, cells.node_coordinates(space))
+            hits = np.flatnonzero(distance < 1e-8 * cells.extent(self.mesh))
+            if missed := set(range(len(points))) - set(parallel.joined(self.comm, nearest[hits]).tolist()):
+                raise InputError(f"The mesh has no node at {place(points[min(missed)])}, named {name!r}.")
+            nodes = np.union1d(nodes, hits)
+        return nodes[nodes < space.node_set.size]
+
+    def overlaps(self, where: Any) -> bool:
+        """Whether another boundary has a facet in common with this one."""
+        own, other = (self._marked(self.mesh, *self._split(part)[0]) for part in (self.where, where))
+        return parallel.anywhere(self.comm, np.isin(own, other))
+
+    def measure(self, degree: int) -> Any:
+        plex = self.mesh.topology_dm
+        outer = plex.getStratumIS("exterior_facets", 1).indices if plex.getStratumSize("exterior_facets", 1) else []
+        if parallel.anywhere(self.comm, ~np.isin(self._marked(self.mesh, *self.markers()), outer)):
+            raise InputError(f"{self.where!r} lies inside the body. Loads and fluxes need an outer boundary.")
+        return fd.ds(self._distinct_markers(), domain=self.mesh, degree=degree)
+
+
+class ByRegion:
+    """One material everywhere, or a dict of them by region."""
+
+    def __init__(self, domain: Any, materials: Any, kind: type) -> None:
+        self.materials = list(materials.values()) if isinstance(materials, Mapping) else [materials]
+        for material in self.materials:
+            if not isinstance(material, kind):
+                name = kind.__name__
+                raise InputError(f"Expected a {name}, or a dict of them by region, not {material!r}. Use {name}(...).")
+        if not isinstance(materials, Mapping):
+            return
+        space = fd.FunctionSpace(domain.mesh, "DG", 0)
+        index, names = np.full(domain.mesh.cell_set.size, -1), list(materials)
+        for number, where in enumerate(names):
+            inside = Region(domain, where).cells()
+            if (other := parallel.largest(domain.mesh.comm, index[inside].astype(float))) >= 0:
+                raise InputError(f"The regions {names[int(other)]!r} and {where!r} overlap. Give each cell one.")
+            index[inside] = number
+        least, centre = parallel.at_minimum(domain.mesh.comm, index, cells.cell_coordinates(domain.mesh).mean(axis=1))
+        if least < 0:
+            raise InputError(
+                f"The cell at {place(centre)} has no {kind.__name__}. Give one to every region; "
+                f"the regions are: {', '.join(map(repr, domain.regions)) or Region.numbers(domain.mesh)}."
+            )
+        self._index = fd.Function(space)
+        self._index.dat.data[cells.cell_nodes(space)[:, 0]] = index
+
+    def select(self, law: Callable[[Any], Expr]) -> Expr:
+        """``law(material)`` with each cell's own material."""
+        expression = law(self.materials[0])
+        for number, material in enumerate(self.materials[1:], 1):
+            expression = ufl.conditional(self._index > number - 0.5, law(material), expression)
+        return expression
+
+
+def part_of(domain: Any, condition: Any) -> Region | Boundary:
+    return (Region if condition.in_volume else Boundary)(domain, condition.where)
+
+
+def _spelling(name: Any, known: Mapping[str, Any]) -> str | None:
+    """The known name that matches exactly or, failing that, the only one that matches but for case."""
+    if not isinstance(name, str):
+        return None
+    matches = [name] if name in known else [other for other in known if folded(other) == folded(name)]
+    return matches[0] if len(matches) == 1 else None
