@@ -31,7 +31,8 @@ test: setup
 		-n 1 $(BIN)/python -m pytest -qq --color=no --disable-warnings
 
 verification: setup
-	$(BIN)/python -m pytest -q -s $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient)) \
+	$(BIN)/python -m pytest -q -s $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \
+		accuracy loads drift conservative)) \
 		2>&1 | grep -E '^measured|passed|failed'
 
 lint: setup

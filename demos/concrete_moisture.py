@@ -34,19 +34,20 @@ def layered(ratio, degrees):
 
 diffusivities = {"cover": layered(20, 40), "middle": layered(50, -25), "base": dp.Diffusivity(concrete)}
 
-figure, axes = plt.subplots(1, 2, figsize=(10, 3.3), sharey=True, layout="compressed")
-for ax, (name, bounds) in zip(axes, {"CG": None, "NN": "auto"}.items(), strict=True):
-    transport = dp.Transport(domain, diffusivities, [dp.Concentration("puddle", 1)], bounds=bounds, transient=True)
-    simulation = dp.Simulation(transport=transport, stepping=dp.Stepping(tolerance=5e-3))
+formulations = {"CG": {"bounds": None}, "NN": {}, "Conservative": {"conservative": True}}
+figure, axes = plt.subplots(1, 3, figsize=(13, 3), sharey=True, layout="compressed")
+for ax, (name, options) in zip(axes, formulations.items(), strict=True):
+    transport = dp.Transport(domain, diffusivities, [dp.Concentration("puddle", 1)], transient=True, **options)
+    simulation = dp.Simulation(transport=transport, stepping=dp.Stepping(tolerance=1e-3))
     history = simulation.run([1, 7, 28])
     image = dp.plot.field(ax, simulation.snapshot(), "c", limits=(0, 1), colorbar=False)
     if marks := dp.plot.mark_out_of_bounds(ax, simulation.snapshot(), (0, 1)):
         figure.legend(handles=marks, loc="outside lower center", ncols=2, frameon=False, markerscale=2)
     ax.hlines([40, 80], 0, 240, color="white", linewidth=0.6, linestyle="--")
-    ax.set(xlabel="x (mm)", title=f"{name} after 28 days: least c = {history['c_min'][-1]:.2g}")
+    ax.set(xlabel="x (mm)", title=f"{name}, day 28: least c = {history['c_min'][-1]:.3f}")
     if domain.comm.rank == 0:
-        share = 100 * history["added_by_bounds"][-1] / history["stored"][-1]
-        print(f"{name}: least c = {history['c_min'].min():.3g}; the bounds added {share:.2g} % of the water taken up")
+        share = 100 * abs(history["added_by_bounds"][-1]) / history["stored"][-1]
+        print(f"{name}: least c = {history['c_min'].min():.3g}; the bounds added {share:.1f} % of the water taken up")
 axes[0].set_ylabel("y (mm)")
 figure.colorbar(image, ax=axes, label="Moisture taken up, c")
 dp.plot.save(figure, "results/concrete_moisture.png")

@@ -52,7 +52,7 @@ transport = dp.Transport(
     traps=[dislocations],
     drift=dp.StressDrift(molar_volume=2e-6, temperature=temperature),
 )
-simulation = dp.Simulation(mechanics, transport, degrading="total", stepping=dp.Stepping(tolerance=2e-3))
+simulation = dp.Simulation(mechanics, transport, degrading="total")
 
 # Step by hand, to read the ligament at each time.
 figure, axes = plt.subplot_mosaic([["map", "mobile"], ["map", "trapped"]], figsize=(10, 5), layout="constrained")

@@ -37,7 +37,7 @@ transport = dp.Transport(
     drift=dp.StressDrift(molar_volume * 1e6, temperature=298.15),  # J/(mol MPa), as stress is in MPa
 )
 
-simulation = dp.Simulation(mechanics, transport, stepping=dp.Stepping(tolerance=2e-3))
+simulation = dp.Simulation(mechanics, transport)
 half = np.array([0, 15, 30, 50, 75, 110, 150, 200, 275, 350, 450, 600, 750])
 history = simulation.run(
     [*half, *(900 + half), 1800], probes={"centre": (0, 0), "surface": (radius, 0)}, snapshots=[900]

@@ -31,7 +31,11 @@ def _add_plate(parser: argparse.ArgumentParser) -> None:
         ("--model", ("I", "II"), "c degrades the stiffness (I) or the flow stress (II)"),
         ("--solid", ("elastoplastic", "elastic", "perfect"), "the model itself, or it without yield or hardening"),
         ("--coupling", ("two-way", "one-way", "uncoupled"), "which field sees which"),
-        ("--formulation", ("nn", "cg"), "bounded (nn) or plain Galerkin (cg) diffusion"),
+        (
+            "--formulation",
+            ("nn", "cg", "conservative"),
+            "bounded (nn), plain Galerkin (cg), or bounded and conservative",
+        ),
         ("--case", ("I", "II"), "the paper's parameter set"),
         ("--solver", ("amg", "direct"), "BoomerAMG or a sparse factorisation"),
     ):

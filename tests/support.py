@@ -33,6 +33,17 @@ def interval(cells, length=1.0):
     return dp.Domain(fd.IntervalMesh(cells, length), {"left": 1, "right": 2})
 
 
+def line(vertices):
+    """An interval with these vertices."""
+    domain = interval(len(vertices) - 1, len(vertices) - 1)
+    domain.mesh.coordinates.dat.data[:] = vertices[np.rint(domain.mesh.coordinates.dat.data_ro).astype(int)]
+    return domain
+
+
+def imbalance(history):
+    return np.abs(history["stored"] - history["supplied"] - history["added_by_bounds"]).max()
+
+
 def mapped(domain, mapping, degree=1):
     """The domain with its points moved by a function of the coordinate columns."""
     coordinates = fd.Function(fd.VectorFunctionSpace(domain.mesh, "CG", degree)).interpolate(domain.mesh.coordinates)

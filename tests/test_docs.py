@@ -82,5 +82,5 @@ def test_the_particles_surface_yields_both_ways():
 
 def test_only_galerkin_goes_negative_in_the_concrete(capsys):
     demo("concrete_moisture")
-    least = dict(re.findall(r"(CG|NN): least c = (\S+);", capsys.readouterr().out))
-    assert float(least["CG"]) < -0.01 < float(least["NN"]) == 0
+    least = dict(re.findall(r"(\w+): least c = (\S+);", capsys.readouterr().out))
+    assert float(least["CG"]) < -0.01 < float(least["NN"]) == float(least["Conservative"]) == 0

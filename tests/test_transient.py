@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from scipy.integrate import solve_ivp
+from scipy.integrate import simpson, solve_ivp
 from scipy.optimize import brentq
 from scipy.special import erfc, erfcx
 from support import (
@@ -15,6 +15,7 @@ from support import (
     assert_close,
     assert_order,
     bar,
+    imbalance,
     interval,
     measured,
     rectangle,
@@ -46,10 +47,6 @@ def half_space(x):
     return erfc(x / (2 * np.sqrt(0.01)))
 
 
-def imbalance(history):
-    return np.abs(history["stored"] - history["supplied"] - history["added_by_bounds"]).max()
-
-
 @pytest.mark.parallel([1, 2])
 def test_slab_with_adaptive_steps():
     times = [1e-3, 0.0033, 0.01]
@@ -61,9 +58,9 @@ def test_slab_with_adaptive_steps():
     assert imbalance(history) < 1e-9
 
 
-def test_slab_is_first_order_in_time():
-    errors = [profile_error(slab(), 0.01, half_space, fixed(0.01 / n)) for n in (20, 40)]
-    assert_order(errors, 1, 0.05)
+def test_slab_is_second_order_in_time():
+    errors = [profile_error(slab(2000), 0.01, half_space, fixed(0.01 / n)) for n in (10, 20)]
+    assert_order(errors, 2, 0.1)
 
 
 @pytest.mark.parametrize("lumped", [True, False])
@@ -72,7 +69,7 @@ def test_slab_is_second_order_in_space(lumped):
     for cells in (10, 20):
         domain = interval(cells)
         wave = fd.sin(np.pi * fd.SpatialCoordinate(domain.mesh)[0])
-        # Linear in time, so that backward Euler is exact.
+        # Linear in time, so that the steps are exact.
         conditions = [dp.Concentration(["left", "right"], 0), dp.Source(lambda t, w=wave: (1 + np.pi**2 * t) * w)]
         transport = dp.Transport(domain, UNIT, conditions, transient=True, lumped=lumped)
         run(transport=transport, times=[0.1], stepping=fixed(0.05))
@@ -181,10 +178,11 @@ def test_a_surface_in_equilibrium_under_stress():
 
 
 def time_lag(cells, *traps):
-    """From the line that the permeated amount approaches. Backward Euler gives this moment exactly at any step."""
+    """From the line that the permeated amount approaches."""
     transport = slab(cells, [dp.Concentration("left", 1e-7), dp.Concentration("right", 0)], traps=traps)
-    history = run(transport=transport, times=np.arange(1, 41), stepping=fixed(1))
-    return 40 - history["flux_right"].sum() / history["flux_right"][-1]
+    times = np.linspace(0, 12, 241)
+    outflow = np.nan_to_num(run(transport=transport, times=times, stepping=fixed(0.0125))["flux_right"])
+    return 12 - simpson(outflow, x=times) / outflow[-1]
 
 
 def test_permeation_time_lag():

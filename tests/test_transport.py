@@ -141,3 +141,15 @@ def test_the_strain_factor(eta):
     law = dp.Diffusivity(3, strain=dp.StrainDependence(1.5, 1.2, 1e-3, eta_t=eta, eta_s=0))
     g = np.expm1(eta * strain) / np.expm1(eta * 1e-3) if eta else 2
     assert run(mechanics, dp.Transport(domain, law, ENDS))["flux_right"][0] == pytest.approx(3 * (1 + 0.5 * g + 0.4))
+
+
+@pytest.mark.parametrize("solver", ["auto", "amg", "direct"])
+def test_every_solver_takes_a_transient_step(solver):
+    """Linear in time and quadratic in space, so exact at the nodes."""
+    domain = rectangle(8, 8)
+    x = fd.SpatialCoordinate(domain.mesh)[0]
+    rising = dp.Concentration("right", lambda t: 1 + 2 * t)
+    transport = dp.Transport(domain, dp.Diffusivity(1), [rising], solver=solver, transient=True, initial=x**2)
+    history = run(transport=transport, times=[1], stepping=dp.Stepping(max_step=0.25, tolerance=None))
+    assert history["flux_right"][0] == pytest.approx(-2, rel=1e-3)
+    assert (transport.snes.ksp.pc.getType() == "hypre") == (solver == "amg")

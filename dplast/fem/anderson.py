@@ -8,7 +8,7 @@ from dplast.fem import parallel
 class Anderson:
     """Mixes a list of fields, each weighed against its own size."""
 
-    def __init__(self, comm: parallel.Comm, depth: int = 10) -> None:
+    def __init__(self, comm: parallel.Comm, depth: int = 25) -> None:
         self.comm, self.depth = comm, depth
         self._outputs: list[list[np.ndarray]] = []
         self._misfits: list[list[np.ndarray]] = []

@@ -1,7 +1,8 @@
 """The table of fields that solvers offer each other."""
 
 from collections import UserDict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
 
@@ -33,6 +34,7 @@ class Inputs(UserDict):
         self._body, self.data, self.live = body, dict(offered), live
         self.functions: dict[str, fd.Function] = {}
         self.unseen: list[Field] = []
+        self.earlier: dict[str, np.ndarray] = {}  # for a transient solver, the values at the start of the step
         self.closed = False
 
     def __getitem__(self, name: str) -> Expr:
@@ -45,6 +47,18 @@ class Inputs(UserDict):
                 raise InputError(f"A solver first asks for {name!r} during the run. It must ask while it is built.")
             self.functions[name] = body.at_points(*field.shape) if field.at_points else fd.Function(body.space)
         return self.functions[name]
+
+    @contextmanager
+    def part_way(self, share: float) -> Iterator[None]:
+        """In this block the fields have their values at a share of the step, on a straight line in time."""
+        final = {name: function.dat.data_ro.copy() for name, function in self.functions.items()}
+        for name, values in final.items():
+            self.functions[name].dat.data[:] = values + (1 - share) * (self.earlier[name] - values)
+        try:
+            yield
+        finally:
+            for name, values in final.items():
+                self.functions[name].dat.data[:] = values
 
     def at_nodes(self) -> "Inputs":
         """The same table, without the fields of the quadrature points."""

@@ -16,6 +16,8 @@ from dplast.fem import cells, parallel
 from dplast.fem.body import Body
 from dplast.fem.symbolic import lift
 
+ANY = "any"  # in place of a number, agrees with every other
+
 
 class Fingerprint:
     """Laws are sampled at shares of the ``sizes`` of their fields. A field without one is sampled at 1e-3."""

@@ -54,17 +54,23 @@ def warn(comm: Comm, message: str) -> None:
 
 
 def total(comm: Comm, values: Any) -> float:
-    return float(comm.allreduce(float(np.sum(values))))
+    local = float(np.add.reduce(values, axis=None))
+    return comm.allreduce(local) if comm.size > 1 else local
 
 
 def largest(comm: Comm, values: Any) -> float:
     """The maximum over all ranks: -inf of nothing, and +inf if there is a NaN."""
-    local = float(np.max(values, initial=-np.inf))
-    return float(comm.allreduce(np.inf if np.isnan(local) else local, op=MPI.MAX))
+    local = float(np.maximum.reduce(values, axis=None, initial=-np.inf))
+    local = local if local == local else np.inf
+    return comm.allreduce(local, op=MPI.MAX) if comm.size > 1 else local
 
 
 def smallest(comm: Comm, values: Any) -> float:
     return -largest(comm, np.negative(values))
+
+
+def extremes(comm: Comm, values: Any) -> tuple[float, float]:
+    return smallest(comm, values), largest(comm, values)
 
 
 def magnitude(comm: Comm, values: Any) -> float:
@@ -72,7 +78,8 @@ def magnitude(comm: Comm, values: Any) -> float:
 
 
 def anywhere(comm: Comm, flags: Any) -> bool:
-    return bool(comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
+    local = bool(np.count_nonzero(flags))
+    return bool(comm.allreduce(local, op=MPI.LOR)) if comm.size > 1 else local
 
 
 def dot(comm: Comm, a: np.ndarray, b: np.ndarray) -> float:

@@ -26,9 +26,9 @@ def boomeramg(**tuning: Any) -> dict[str, Any]:
     return _BOOMERAMG | {f"pc_hypre_boomeramg_{key}": value for key, value in (common | tuning).items()}
 
 
-def check_solver(solver: SolverChoice) -> None:
-    if not isinstance(solver, Mapping) and solver not in ("amg", "direct"):
-        raise InputError(f"solver must be 'amg', 'direct' or a dict of PETSc options, not {solver!r}.")
+def check_solver(solver: SolverChoice, names: tuple[str, ...] = ("amg", "direct")) -> None:
+    if not isinstance(solver, Mapping) and solver not in names:
+        raise InputError(f"solver must be {', '.join(map(repr, names))} or a dict of PETSc options, not {solver!r}.")
 
 
 def linear_options(solver: SolverChoice, amg: dict[str, Any], symmetric: bool = True) -> dict[str, Any]:

@@ -58,7 +58,7 @@ class Solver(ABC):
     summary = ""  # its part of a line of progress, as a template of its columns
     transient = False  # whether it has rates in time, and so an error()
     conditions: Sequence[Any] = ()
-    loads: Sequence[Any] = ()  # every Load that it follows in time
+    loads: Sequence[Any] = ()  # every NodalLoad and NodalValue that it follows in time
 
     def __init__(self, body: Body, inputs: Inputs) -> None:
         self.body, self.inputs, self.comm, self.cost = body, inputs, body.comm, Cost()
@@ -76,11 +76,18 @@ class Solver(ABC):
     def solve(self, time: float, fraction: float) -> None:
         """Find a trial state at ``time`` from the accepted one, or raise StepFailure. Passes repeat this.
 
-        At the start ``time`` stands still, and a solver that needs small steps takes ``fraction`` of its loads.
+        At the start and in a jump, ``time`` stands still, and a solver that needs small steps takes ``fraction``
+        of the change in its loads.
         """
 
-    def error(self) -> float:
-        """The relative error that the trial step adds."""
+    def jump(self, time: float) -> None:  # noqa: B027
+        """A load jumps between the accepted time and ``time``, which only rounding tells apart."""
+
+    def error(self, to_row: float, to_turn: float) -> float:
+        """The relative error that the trial step adds, given the time left to the next row, and to a turn of the loads.
+
+        Steps are chosen as if it grew with their fourth power; a lower one only makes that slower.
+        """
         return 0.0
 
     @abstractmethod

@@ -9,6 +9,7 @@ import numpy as np
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr, Power, RealValue, Variable, VariableDerivative
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from dplast.errors import InputError, check_number
 
@@ -90,6 +91,12 @@ def scalar(name: str, value: Any) -> Expr:
         raise InputError(f"{name} must give a number or a UFL expression, not another function.")
     check_parameter(name, value)
     return lift(value)
+
+
+def is_fixed(expression: Expr) -> bool:
+    """Whether it holds only numbers and positions, and nothing that a user or a solver could assign to."""
+    terminals = traverse_unique_terminals(expression)
+    return all(isinstance(each, RuntimeValue) or not isinstance(each, fd.Function | fd.Constant) for each in terminals)
 
 
 def is_sequence(value: Any) -> bool:

@@ -17,10 +17,11 @@ LoadValue: TypeAlias = float | Expr | Callable[[float], Any]
 
 @dataclass(frozen=True, eq=False)
 class Load:
-    """What the user has ``given``, with a name for messages."""
+    """What the user has ``given``, with a name for messages. ``kind`` is its heading in a run's record."""
 
     name: str
     given: Any
+    kind: str = "loads"
 
     def at(self, time: float, comm: parallel.Comm) -> float | Expr:
         """A number, or an expression of position."""
@@ -36,9 +37,9 @@ class Load:
         return value
 
     def corners(self) -> list[float]:
-        """The times at which a Ramp's slope changes."""
+        """The times at which a Ramp jumps or changes its slope."""
         if not isinstance(ramp := self.given, Ramp):
             return []
-        slopes = np.concatenate([[0], np.diff(ramp.values) / np.diff(ramp.times), [0]])
-        bends = ~np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0)
-        return np.asarray(ramp.times)[bends].tolist()
+        spans, rises = np.diff(ramp.times), np.diff(ramp.values)
+        slopes = np.concatenate([[0], np.divide(rises, spans, out=np.full_like(spans, np.nan), where=spans > 0), [0]])
+        return sorted(set(np.asarray(ramp.times)[~np.isclose(slopes[1:], slopes[:-1], rtol=1e-9, atol=0)].tolist()))

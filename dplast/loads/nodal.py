@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import firedrake as fd
@@ -13,11 +13,11 @@ from dplast.errors import InputError, place
 from dplast.fem import parallel
 from dplast.fem.cells import node_coordinates
 from dplast.fem.kernels import pointwise, vector_assembler
-from dplast.fem.symbolic import is_sequence, lift
+from dplast.fem.symbolic import is_fixed, is_sequence, lift
 from dplast.loads.load import Load
 
 
-class _Evaluated:
+class Evaluated:
     """A load turned into an array. A number scales one stored array; an expression runs its kernel."""
 
     unit: np.ndarray
@@ -33,13 +33,14 @@ class _Evaluated:
             return value * self.unit
         if value is not self._expression:
             self._expression, self._kernel = value, self._compile(lift(value))
+            self._kernel = cache(self._kernel) if is_fixed(value) else self._kernel
         values = self._kernel()
         if parallel.anywhere(self.comm, ~np.isfinite(values)):
             raise InputError(f"{self.name} is NaN or infinite somewhere at t = {time:g}. Check its expression.")
-        return values
+        return values.copy()
 
 
-class NodalLoad(_Evaluated):
+class NodalLoad(Evaluated):
     """The integral of a load against the test functions; ``form`` makes the linear form of a value."""
 
     def __init__(self, load: Load, space: Any, form: Callable[[Expr], Any]) -> None:
@@ -51,7 +52,7 @@ class NodalLoad(_Evaluated):
         return self._compile(lift(1.0))()
 
 
-class NodalValue(_Evaluated):
+class NodalValue(Evaluated):
     """A load's value at the chosen ``nodes`` (by default all) of a scalar space."""
 
     def __init__(self, load: Load, space: Any, nodes: np.ndarray | None = None) -> None:

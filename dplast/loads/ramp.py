@@ -15,6 +15,7 @@ from dplast.loads.tables import Column, increasing, read_table, table_columns
 class Ramp:
     """Straight lines through ``(times, values)``, held constant before the first and after the last.
 
+    A time given twice is a jump, and the later value holds from that time on.
     A run always steps through the corners, whether or not they are among the requested times.
     """
 
@@ -23,7 +24,10 @@ class Ramp:
 
     def __post_init__(self) -> None:
         times, values = table_columns("Ramp", times=self.times, values=self.values)
-        increasing("A Ramp's times", times)
+        for index in np.flatnonzero(np.diff(times) < 0)[:1]:
+            increasing("A Ramp's times", times[index : index + 2])
+        for time in (first for first, third in zip(times, times[2:], strict=False) if first == third):
+            raise InputError(f"A Ramp has the time {time:g} three times. Give it twice, for the two sides of a jump.")
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "values", values)
 
@@ -49,4 +53,6 @@ class Ramp:
             raise InputError("A Ramp can be repeated only if it ends on the value that it starts from.")
         period = self.times[-1] - self.times[0]
         times = [self.times[0], *(time + cycle * period for cycle in range(cycles) for time in self.times[1:])]
-        return Ramp(times, [self.values[0], *list(self.values[1:]) * cycles])
+        table = np.array([np.maximum.accumulate(times), [self.values[0], *list(self.values[1:]) * cycles]])
+        # Where one cycle ends in a jump and the next starts with one, the two are one jump.
+        return Ramp(*np.delete(table, 1 + np.flatnonzero(table[0, 2:] == table[0, :-2]), axis=1))

@@ -9,7 +9,6 @@ import numpy as np
 from dplast.errors import StepFailure
 from dplast.fem import Arrays, Body, Fingerprint, Inputs, Sample, Solver, parallel, petsc
 from dplast.fem.cells import AXES, cell_nodes
-from dplast.loads.conditions import loads_of
 from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
 from dplast.mechanics.loading import Loading
@@ -46,8 +45,7 @@ class Equilibrium(Solver):
         self._loading, self._given, self._results, self._nonlinear = loading, given, results, nonlinear
         self._element, self._u, self._c = loading.element, results.displacement, results.concentration
         self.conditions = loading.conditions
-        self.loads = [load for each in self.conditions for load in loads_of(each).values()]
-        self.loads += [given.load] if given else []
+        self.loads = [*loading.loads, given] if given else loading.loads
         if "c" in inputs.live:
             inputs.functions["c"] = self._c
         self._points = MaterialPoints(self._element, solids, self._u, self._c, inputs)
@@ -62,6 +60,7 @@ class Equilibrium(Solver):
         self._levels: list[_Level] = []  # the last two
         self._force_scale, self._imbalance = 0.0, np.zeros(self._u.dat.data_ro.size)
         self._reported_kappa = np.zeros(len(self._points.state.dat.data_ro))
+        self._origin: tuple[Any, Any] = 0.0, 0.0  # the force and the displacement that a jump starts from
         self._warned.clear()
         self._keep()
 
@@ -87,7 +86,9 @@ class Equilibrium(Solver):
         self._points.prepare()
         self._points.check()
         self._check_locking()
-        force, held = (fraction * values for values in self._loading.at(time))
+        force, held = self._loading.at(time)
+        if fraction < 1:
+            force, held = (old + fraction * (new - old) for old, new in zip(self._origin, (force, held), strict=True))
         guesses = self._guesses(time, force, held)
         for attempt, (guess, predict) in enumerate(guesses, 1):
             guess[self._loading.supports.fixed] = held
@@ -99,6 +100,9 @@ class Equilibrium(Solver):
                     raise
         self._trial = _Level(time, self._u.dat.data_ro.flatten(), force)
         self._results.refresh()
+
+    def jump(self, time: float) -> None:
+        self._origin = self._levels[-1].force, self._levels[-1].u[self._loading.supports.fixed]
 
     def _guesses(self, time: float, force: np.ndarray, held: np.ndarray) -> list[tuple[np.ndarray, bool]]:
         """Starting points to try, each with whether it needs the elastic predictor."""
@@ -144,7 +148,7 @@ class Equilibrium(Solver):
         """Collapse, if the attempt failed under applied forces while points flowed without hardening."""
         if not (self._loading.forces and self._trial is None and self._newton.flowed_freely):
             return None
-        loads = self._loading.describe(time, fraction)
+        loads = self._loading.describe(time, fraction) if fraction == 1 or not np.ndim(self._origin[0]) else ""
         return (
             f"The likely cause is plastic collapse: the body cannot carry more load{f' ({loads})' if loads else ''}. "
             "Lower the load, add hardening, or prescribe a displacement instead."

@@ -13,7 +13,7 @@ from dplast.fem import parallel
 from dplast.fem.cells import AXES, node_coordinates
 from dplast.loads.conditions import label, loads_of
 from dplast.loads.load import Load
-from dplast.loads.nodal import Constraint, Constraints, NodalLoad, NodalValue, part_name
+from dplast.loads.nodal import Constraint, Constraints, Evaluated, NodalLoad, NodalValue, part_name
 from dplast.mechanics.conditions import Displacement, Pressure, Traction
 from dplast.mechanics.element import Element
 from dplast.mesh.bodies import bodies
@@ -28,13 +28,23 @@ class Loading:
         for condition in conditions:
             if domain.dimension == 2 and "z" in loads_of(condition):
                 raise InputError(f"{label(condition)} sets z, but the mesh is 2D. Use x and y.")
-        self.forces = [
-            self._force(condition, name, load)
-            for condition in conditions
-            if not isinstance(condition, Displacement)
-            for name, load in loads_of(condition).items()
-        ]
-        self.supports = Constraints(self._constraints(), self.coordinates.size)
+        self.loads: list[Evaluated] = []  # in the order of the conditions
+        space, size, held = element.scalar_space, domain.dimension, []
+        for condition in conditions:
+            nodes = Boundary(domain, condition.where).nodes(space) if isinstance(condition, Displacement) else None
+            for name, load in loads_of(condition).items():
+                if nodes is None:
+                    self.loads.append(self._force(condition, name, load))
+                else:
+                    self.loads.append(value := NodalValue(load, space, nodes))
+                    held.append(
+                        Constraint(part_name(condition.where), value, size * nodes + (axis := AXES.index(name)), axis)
+                    )
+        if element.axisymmetric:
+            nodes = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * element.extent)
+            held.append(Constraint("", NodalValue(Load("x = 0 on the axis", 0.0), space, nodes), size * nodes))
+        self.forces = [load for load in self.loads if isinstance(load, NodalLoad)]
+        self.supports = Constraints(held, self.coordinates.size)
         self._check_overlaps()
         self._check_held()
 
@@ -44,23 +54,6 @@ class Loading:
         dA = part_of(self.domain, condition).measure(2 * element.degree + 2)
         work = -fd.dot(fd.FacetNormal(element.mesh), v) if isinstance(condition, Pressure) else v[AXES.index(name)]
         return NodalLoad(load, element.vector_space, lambda value: value * (work * element.weight) * dA)
-
-    def _constraints(self) -> list[Constraint]:
-        space, size = self.element.scalar_space, self.domain.dimension
-        held = [
-            (part_name(condition.where), load, nodes, AXES.index(name))
-            for condition in self.conditions
-            if isinstance(condition, Displacement)
-            for nodes in [Boundary(self.domain, condition.where).nodes(space)]
-            for name, load in loads_of(condition).items()
-        ]
-        if self.element.axisymmetric:
-            axis = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * self.element.extent)
-            held.append(("", Load("x = 0 on the axis", 0.0), axis, 0))
-        return [
-            Constraint(part, NodalValue(load, space, nodes), size * nodes + component, component)
-            for part, load, nodes, component in held
-        ]
 
     def _check_overlaps(self) -> None:
         for held in (condition for condition in self.conditions if isinstance(condition, Displacement)):

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 
 from dplast.fem import Body, Fingerprint, Solver, parallel
+from dplast.fem.fingerprint import ANY
 from dplast.loads.conditions import label, loads_of
+from dplast.loads.survey import between
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
     """The entries that differ, among those that the stored identity has."""
-    return [name for name in stored if name not in current or not _same(stored[name], current[name])]
+    changed = [name for name in stored if name not in current or not _same(stored[name], current[name])]
+    return list(dict.fromkeys(name.removesuffix(" between times") for name in changed))
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -22,7 +25,7 @@ def _same(a: Any, b: Any) -> bool:
         return len(a) == len(b) and all(map(_same, a, b))
     if isinstance(a, float) and isinstance(b, float):
         return bool(np.isclose(a, b, rtol=1e-9, atol=0, equal_nan=True))
-    return bool(a == b)
+    return bool(a == b) or ANY in (a, b)
 
 
 class Describer:
@@ -31,9 +34,10 @@ class Describer:
     def __init__(self, domain: Domain, body: Body, solvers: Sequence[Solver], request: dict[str, Any]) -> None:
         self._domain, self._body, self._solvers = domain, body, solvers
         self._fingerprint = Fingerprint(body, request["start time"])
-        loads = [load for solver in solvers for load in solver.loads]
-        self._loads_at = cache(lambda time: [self._fingerprint.load(load, time) for load in loads])
-        self._corners = sorted({time for load in loads for time in load.corners()})
+        self._loads = loads = [each.load for solver in solvers for each in solver.loads]
+        self._loads_at = cache(lambda kind, time: [self._fingerprint.load(x, time) for x in loads if x.kind == kind])
+        self._between = cache(lambda start, end: [between(load.given, start, end)[0] for load in loads])
+        self._corners = sorted({time for load in loads if load.kind == "loads" for time in load.corners()})
         self._described: dict[Solver, tuple[list[Any], dict[str, Any]]] = {}
         self._sizes: dict[str, float] = {}
         self._fixed = request | {
@@ -58,8 +62,10 @@ class Describer:
             if solver not in self._described or self._described[solver][0] != own:
                 self._described[solver] = own, solver.describe(self._fingerprint)
             found |= {f"{solver.name} " * (key in found) + key: v for key, v in self._described[solver][1].items()}
-        corners = [[time, self._loads_at(time)] for time in self._corners if time < times[-1]]
-        return found | {"load history": corners, "loads": [*map(self._loads_at, times)]}
+        for kind in dict.fromkeys(["loads", *(load.kind for load in self._loads)]):
+            found[kind] = [self._loads_at(kind, time) for time in times]
+        found["load history"] = [[time, self._loads_at("loads", time)] for time in self._corners if time < times[-1]]
+        return found | {"loads between times": [*map(self._between, [self._fingerprint.start, *times], times)]}
 
     def _condition(self, condition: Any) -> list[Any]:
         if condition.in_volume:

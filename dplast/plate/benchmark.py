@@ -36,7 +36,7 @@ _ANISOTROPY = {"high": 500.0, "low": 5.0, "isotropic": 1.0}
 _CHOICES: dict[str, Any] = {
     "model": ("I", "II"),
     "solid": ("elastoplastic", "elastic", "perfect"),
-    "formulation": ("nn", "cg"),
+    "formulation": ("nn", "cg", "conservative"),
 }
 _CHOICES |= {"coupling": ("two-way", "one-way", "uncoupled"), "case": (*_CASES,), "anisotropy": (None, *_ANISOTROPY)}
 FIGURES = ("load_displacement", "concentration", "von_mises", "plastic_zone")
@@ -146,7 +146,8 @@ class Plate:
             domain,
             dp.Diffusivity((self.value("d1"), self.value("d2")), self.theta, strain),
             [dp.Concentration("hole", 1), dp.Concentration("top", 0)],
-            bounds="auto" if self.formulation == "nn" else None,
+            bounds=None if self.formulation == "cg" else "auto",
+            conservative=self.formulation == "conservative",
             solver=self.solver,
         )
         couplings = {"two-way": dp.TwoWay(self.passes), "one-way": dp.OneWay(), "uncoupled": dp.Uncoupled()}

@@ -101,12 +101,16 @@ class Coupled:
             with solver.cost.timing("seconds"):
                 solver.start(time)
 
-    def solve(self, time: float, fraction: float = 1.0) -> None:
+    def solve(self, time: float, fraction: float, adaptive: bool) -> None:
+        """``adaptive`` is whether error control chose the step."""
         self.passes += 1
+        for solver in (solver for solver in self.solvers if solver.transient):
+            values = map(_Link.values, self._links[solver])
+            solver.inputs.earlier = dict(zip(solver.inputs.functions, values, strict=True))
         for cycle in self._cycles:
-            self._agree(cycle, time, fraction)
+            self._agree(cycle, time, fraction, adaptive)
 
-    def _agree(self, cycle: list[Solver], time: float, fraction: float) -> None:
+    def _agree(self, cycle: list[Solver], time: float, fraction: float, adaptive: bool) -> None:
         """Make passes until the fields that are read before they are solved for no longer change."""
         comm, coupling = self.body.comm, self.coupling
 
@@ -117,8 +121,8 @@ class Coupled:
                     solver.solve(time, fraction)
 
         late = [link for at, reader in enumerate(cycle) for link in self._links[reader] if link.source in cycle[at:]]
-        if late and coupling.passes is None:
-            # A better start than the last step's fields, and the converged result is the same.
+        if late and (adaptive or coupling.passes is None):
+            # A better start than the last step's fields. Error control's steps are too long to lag by one.
             solve([solver for solver in cycle[1:] if solver.transient], {})
         given, mixer = [link.values() for link in late], Anderson(comm)
         for count in range(coupling.passes or coupling.max_passes):

@@ -1,11 +1,8 @@
 """The front of the package: run a problem over time, and read its results."""
 
-import signal
-import sys
-import threading
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from operator import or_
 from os import PathLike
 from pathlib import Path
@@ -28,6 +25,7 @@ from dplast.output.snapshot import Snapshot, take_snapshot
 from dplast.output.values import named_values, quadrature_values
 from dplast.simulation.coupling import Coupled, Coupling, TwoWay
 from dplast.simulation.stepping import Stepper, Stepping
+from dplast.simulation.watch import Progress, holding_interrupts
 from dplast.transport.problem import Transport
 
 # The simulation whose state a problem's Functions show, by the problem's id.
@@ -167,9 +165,10 @@ class Simulation:
                 recorder.mark("running")
             else:
                 recorder.claim(overwrite, resume)
+        done = len(history["time"])
         try:
-            with self._stopping_cleanly():
-                for step, time in list(enumerate(times, 1))[len(history["time"]) :]:
+            with self._watched(times[done:], progress) as shown:
+                for step, time in enumerate(times[done:], done + 1):
                     history.append(row := self._row(step, time, probes, sampler, columns))
                     if time in kept:
                         history.snapshots[time] = self.snapshot()
@@ -177,8 +176,7 @@ class Simulation:
                         recorder.write(history, row, paraview)
                         if checkpoint_every and (step % checkpoint_every == 0 or step == len(times)):
                             recorder.save(history, {"suggested_step": self._stepper.suggested})
-                    if progress and self.domain.comm.rank == 0:
-                        print(self._progress(row, len(times)), file=sys.stderr, flush=True)
+                    shown.row(self._summary(row, len(times)))
         except (DplastError, KeyboardInterrupt) as error:
             error.history = history  # type: ignore[union-attr]
             if recorder and isinstance(error, DplastError):
@@ -217,7 +215,7 @@ class Simulation:
     def _values(self, sampler: Sampler) -> Arrays:
         return or_(*named_values(self._solvers, sampler))
 
-    def _progress(self, row: Mapping[str, float], count: int) -> str:
+    def _summary(self, row: Mapping[str, float], count: int) -> str:
         parts = [f"step {row['step']:>{len(str(count))}}/{count}", f"t = {row['time']:<8.4g}"]
         parts += [solver.summary.format_map(row) for solver in self._solvers if solver.summary]
         if row["substeps"] > 1:
@@ -225,30 +223,21 @@ class Simulation:
         return "  ".join(parts)
 
     @contextmanager
-    def _stopping_cleanly(self) -> Iterator[None]:
-        """Hold Ctrl-C until the next attempt at a step, where all ranks stop together. A second one acts at once."""
-        pressed: list[int] = []
+    def _watched(self, times: Sequence[float], shown: bool) -> Iterator[Progress]:
+        """Before each attempt at a step, show how far the run is and heed Ctrl-C."""
+        stepper, comm = self._stepper, self.domain.comm
+        marks = sorted({self.start if self.time is None else self.time, *times})
+        with closing(Progress(marks, shown and comm.rank == 0)) as progress, holding_interrupts(comm) as check:
 
-        def note(number: int, frame: Any) -> None:
-            pressed.append(number)
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            def before_attempt() -> None:
+                check()
+                progress.step(marks[0] if self.time is None else self.time, stepper.step)
 
-        def check() -> None:
-            if parallel.anywhere(self.domain.comm, pressed):
-                raise KeyboardInterrupt
-
-        ours = threading.current_thread() is threading.main_thread()
-        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if ours:
-            signal.signal(signal.SIGINT, note)
-        self._stepper.before_attempt = check
-        try:
-            yield
-            check()  # or a loop over runs would go on
-        finally:
-            self._stepper.before_attempt = lambda: None
-            if ours:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+            stepper.before_attempt = before_attempt
+            try:
+                yield progress
+            finally:
+                stepper.before_attempt = lambda: None
 
     def probe(self, point: Any) -> dict[str, float]:
         """Every quantity at a point, now."""

@@ -1,10 +1,15 @@
-"""From one requested time to the next: cut-back, error control and the corners of loads."""
+"""From one requested time to the next: cut-back, error control and the turns of loads."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from dplast.errors import ConvergenceError, DplastError, MaterialError, StepFailure, check_count, check_number
+from dplast.fem import parallel
+from dplast.loads.survey import between, turns_of
+from dplast.loads.turns import Turn
 from dplast.simulation.coupling import Coupled
 
 # Error control stops at this share of an interval: a jump in the data has an error that no step removes.
@@ -15,8 +20,8 @@ _FINEST = 1e-9
 class Stepping:
     """How the intervals between requested times are divided.
 
-    ``tolerance`` limits each step's error in transient transport, relative to the range of the
-    concentration; None takes the intervals as they are. A step that fails is halved up to ``max_cuts`` times.
+    ``tolerance`` limits each step's error in transient transport; a run's goes as its root. None takes the
+    intervals as they are, but for the corners of Ramps. A step that fails is halved up to ``max_cuts`` times.
     """
 
     max_step: float | None = None
@@ -38,8 +43,11 @@ class Stepper:
         self.suggested = math.inf  # by error control
         self.substeps = self.cuts = 0
         self.before_attempt: Callable[[], None] = lambda: None
-        self.tolerance = stepping.tolerance if any(solver.transient for solver in coupled.solvers) else None
-        self.corners = sorted({time for solver in coupled.solvers for load in solver.loads for time in load.corners()})
+        self._transient = any(solver.transient for solver in coupled.solvers)
+        self.tolerance = stepping.tolerance if self._transient else None
+        self._loads = [load for solver in coupled.solvers for load in solver.loads]
+        self._warned = False
+        self.step = 0.0  # the length of the last
 
     def start(self, time: float) -> None:
         """Reach the first time from the virgin state. A cut here applies a fraction of the loads."""
@@ -47,22 +55,57 @@ class Stepper:
         try:
             self.coupled.start(time)
         except StepFailure as failure:
-            raise ConvergenceError(f"No initial state was found: {failure}. {_REMEDY}") from None
-        self._march(0.0, 1.0, starting_at=time)
+            raise ConvergenceError(f"No initial state was found: {failure}. {self._cause(time, 0)}") from None
+        self._march(0.0, 1.0, instant=time)
         self.time = time
 
     def advance(self, target: float) -> None:
         assert self.time is not None
         if self.tolerance is not None and self.suggested == math.inf and target > self.time:
-            # One long first step could span whole periods of a load, and see no change.
             self.suggested = 1e-3 * (target - self.time)
-        margin = 1e-9 * (target - self.time)
-        for stop in [*(time for time in self.corners if self.time + margin < time < target - margin), target]:
-            if stop > self.time:
-                self._march(self.time, stop)
+        self._target = target
+        for before, after in self._stops(self.time, target):
+            self._march(self.time, before)
+            if after > before:
+                for solver in self.coupled.solvers:
+                    solver.jump(after)
+                self._march(0.0, 1.0, instant=after)
+                self.time = after
 
-    def _march(self, position: float, end: float, starting_at: float | None = None) -> None:
-        timed, coupled = starting_at is None, self.coupled
+    def _stops(self, start: float, end: float) -> list[tuple[float, float]]:
+        """Where steps must end, up to ``end``. A pair of different times is a jump."""
+        turns, longest = [Turn(start, start), Turn(end, end)], self.stepping.max_step or math.inf
+        for nodal in self._loads:
+            if self.stepping.tolerance is not None or nodal.load.corners():
+                turns += [turn for turn in turns_of(nodal, start, end) if self._transient or not turn.gentle]
+            elif not self._warned and parallel.anywhere(nodal.comm, between(nodal.load.given, start, end)[1] > 0.1):
+                gaps = np.diff(sorted(turn.after for turn in turns_of(nodal, start, end) if not turn.gentle))
+                self._warned = min(end - start, 2 * gaps.min(initial=math.inf)) <= longest
+                if self._warned:
+                    parallel.warn(
+                        nodal.comm,
+                        f"{nodal.name} has a peak between t = {start:g} and {end:g} that the steps of "
+                        "Stepping(tolerance=None) may miss. Add times there, or leave the tolerance at its default.",
+                    )
+        # Times that differ by rounding alone are one stop, so that loads that jump together do so in proportion.
+        groups: list[list[Turn]] = []
+        for turn in sorted(turns):
+            near = 1e-12 * abs(turn.before) + 4 * math.ulp(max(abs(start), abs(end)))
+            if not groups or turn.before - max(other.after for other in groups[-1]) > near:
+                groups.append([])
+            groups[-1].append(turn)
+        stops = []
+        for group in groups:
+            last = end if group is groups[-1] else max(turn.after for turn in group)
+            if any(turn.after > turn.before for turn in group) or (len(groups) == 1 and end > start):
+                stops.append((max(group[0].before, start), last))
+            elif group is not groups[0]:
+                stops.append((last, last))
+        return stops
+
+    def _march(self, position: float, end: float, instant: float | None = None) -> None:
+        """Step through time or, at an ``instant``, through the fraction of a change in the loads."""
+        timed, coupled = instant is None, self.coupled
         finest = max(_FINEST * (end - position), 1e3 * math.ulp(end))
         limit = math.inf  # set by failures
         least, trouble = 0.0, -math.inf  # the shortest step worth trying until `trouble` is passed
@@ -73,13 +116,14 @@ class Stepper:
             following = end if count == 1 else position + (end - position) / count
             step, accurate = following - position, False
             try:
-                coupled.solve(*((following, 1.0) if starting_at is None else (starting_at, following)))
-                accurate = not timed or self._control(step, finest)
+                time, fraction = (following, 1.0) if instant is None else (instant, following)
+                coupled.solve(time, fraction, adaptive=self.tolerance is not None)
+                accurate = not timed or self._control(step, finest, self._target - following, end - following)
             except (StepFailure, MaterialError) as failure:
                 if position >= trouble:
                     least, trouble = step / 2**self.stepping.max_cuts, following
                 if step / 2 < max(0.75 * least, math.ulp(end)):
-                    raise self._explain(failure, position, starting_at) from None
+                    raise self._explain(failure, position, instant) from None
                 limit, self.cuts = step / 2, self.cuts + 1
             finally:
                 for solver in [] if accurate else coupled.solvers:
@@ -93,24 +137,28 @@ class Stepper:
             if position >= trouble:
                 limit *= 2
             if timed:
-                self.time = position
+                self.time, self.step = position, step
 
-    def _control(self, step: float, finest: float) -> bool:
+    def _control(self, step: float, finest: float, to_row: float, to_turn: float) -> bool:
         """Suggest the next step, and say whether this one was accurate enough."""
         if self.tolerance is None:
             return True
-        error = max(solver.error() for solver in self.coupled.solvers) / self.tolerance
-        proposal = step * min(max(0.8 / math.sqrt(error), 0.05), 4) if error else 4 * step
+        error = max(solver.error(to_row, to_turn) for solver in self.coupled.solvers) / self.tolerance
+        proposal = step * min(max(0.9 / error**0.25, 0.05), 4) if error else 4 * step
         # A step that was short only to land on a requested time says nothing against a longer one.
         self.suggested = max(proposal, self.suggested if proposal == 4 * step else finest)
         return error <= 1 or step <= 1.01 * finest
 
-    def _explain(self, failure: Exception, position: float, starting_at: float | None) -> DplastError:
-        time, fraction = (position, 1.0) if starting_at is None else (starting_at, position)
-        reached = f"t = {time:.6g}" if starting_at is None else f"{100 * fraction:.4g} % of the loads at t = {time:g}"
+    def _cause(self, time: float, fraction: float) -> str:
+        return next(filter(None, [solver.diagnose(time, fraction) for solver in self.coupled.solvers]), _REMEDY)
+
+    def _explain(self, failure: Exception, position: float, instant: float | None) -> DplastError:
+        time, fraction = (position, 1.0) if instant is None else (instant, position)
+        what = "loads" if self.time is None else "jump in the loads"
+        reached = f"t = {time:.6g}" if instant is None else f"{100 * fraction:.4g} % of the {what} at t = {time:g}"
         if isinstance(failure, MaterialError):
             return MaterialError(f"The run stopped at t = {time:.6g}. {failure}")
-        cause = next(filter(None, [solver.diagnose(time, fraction) for solver in self.coupled.solvers]), _REMEDY)
+        cause = self._cause(time, fraction)
         error = ConvergenceError(
             f"No step beyond {reached} converges, however far it is cut.\n{cause}\nIn the last attempt, {failure}."
         )

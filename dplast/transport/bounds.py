@@ -8,7 +8,7 @@ import numpy as np
 from dplast.errors import InputError, place
 from dplast.fem import parallel
 from dplast.fem.cells import node_coordinates
-from dplast.fem.symbolic import check_parameter, is_sequence
+from dplast.fem.symbolic import check_parameter, is_function, is_sequence
 from dplast.loads.load import Load
 from dplast.loads.nodal import NodalValue
 
@@ -16,13 +16,13 @@ NOTHING = (np.inf, -np.inf)
 
 
 def principle(
-    comm: parallel.Comm, past: tuple[float, float], levels: np.ndarray, inflow: np.ndarray, redistributes: bool
+    comm: parallel.Comm, past: tuple[float, float], levels: tuple[float, float], inflow: np.ndarray, redistributes: bool
 ) -> tuple[float, float]:
     """The maximum principle's range: ``past`` widened by the prescribed ``levels`` and by what adds or removes species.
 
     ``redistributes`` is for drift and traps, which can do either.
     """
-    low, high = min(past[0], parallel.smallest(comm, levels)), max(past[1], parallel.largest(comm, levels))
+    low, high = min(past[0], levels[0]), max(past[1], levels[1])
     if redistributes or parallel.anywhere(comm, inflow > 0):
         high = np.inf
     if redistributes or parallel.anywhere(comm, inflow < 0):
@@ -41,7 +41,8 @@ class GivenBounds:
         for name, value, infinite in (("The lower bound", bounds[0], -np.inf), ("The upper bound", bounds[1], np.inf)):
             if not (unbounded := value is None or (isinstance(value, Real) and value == infinite)):
                 check_parameter(name, value)
-            self._sides.append(NodalValue(Load(name, infinite if unbounded else value), space))
+            self._sides.append(NodalValue(Load(name, infinite if unbounded else value, "bounds in time"), space))
+        self.varying = [side for side in self._sides if is_function(side.load.given)]
         if all(isinstance(value, Real) for value in bounds):
             self.at(0.0)
 

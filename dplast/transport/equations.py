@@ -1,4 +1,4 @@
-"""The nodal equations of one step, solved by PETSc's SNES with or without bounds."""
+"""The nodal equations of one implicit stage, solved by PETSc's SNES with or without bounds."""
 
 from typing import Any
 
@@ -7,9 +7,11 @@ import numpy as np
 from firedrake import PETSc
 
 from dplast.errors import StepFailure
-from dplast.fem import Cost, parallel, petsc
+from dplast.fem import Body, Cost, parallel, petsc
 from dplast.fem.kernels import matrix_assembler
+from dplast.loads.nodal import Constraints
 from dplast.transport.flux import FluxOperator
+from dplast.transport.limiter import Limiter
 from dplast.transport.supply import Data
 from dplast.transport.terms import Terms
 from dplast.transport.traps import Traps
@@ -17,67 +19,85 @@ from dplast.transport.traps import Traps
 # With PETSc's default tolerance of 1e-8, nodes near a bound are taken to be on it, and the active set cycles.
 _BOUNDED = {"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}
 _SWEEPS = 40
+_FACTORISED = {1: np.inf, 2: 5000, 3: 1000}  # nodes, below which a factorisation beats setting up multigrid
 _REASON = PETSc.SNES.ConvergedReason
+_SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+
+def _options(terms: Terms, body: Body, symmetric: bool) -> dict[str, Any]:
+    options = _BOUNDED if terms.bounds is not None else {"snes_type": "newtonls"}
+    options = options | {"snes_linesearch_type": "none", "snes_max_it": 200}
+    options["snes_rtol"] = 1e-12 if terms.transient else 1e-10
+    amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | petsc.boomeramg()
+    if terms.conservative:
+        amg["ksp_pc_side"] = "right"  # the limited rows are scaled too unevenly for a preconditioned norm
+    if terms.transient:
+        # A short step can leave BoomerAMG with one level, whose single sweep must then be symmetric for CG.
+        amg |= {f"pc_hypre_boomeramg_relax_type_{way}": "l1scaled-SOR/Jacobi" for way in ("all", "down", "up")}
+    solver = terms.solver
+    if solver == "auto":
+        small = body.space.dim() < _FACTORISED[body.dimension] and (
+            terms.transient or terms.drift or body.dimension == 1
+        )
+        if small and body.comm.size == 1:  # PETSc's own starts faster than MUMPS
+            order = "natural" if body.dimension == 1 else "nd"
+            return options | {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": order}
+        solver = "direct" if small else "amg"
+    return options | petsc.linear_options(solver, amg, symmetric)
 
 
 class Equations:
     """``M (s - s_old)/dt + A c + conductance c - exchanged - inflow = 0``, with ``s = c + c_T``.
 
-    PETSc sees ``c`` and the matrix divided by their typical sizes, so that units do not matter.
+    A node that a bound holds has no equation. With the limiter in ``A``, none needs holding.
+    PETSc sees the unknown and the matrix divided by their typical sizes, so that units do not matter.
     """
 
-    def __init__(
-        self, terms: Terms, flux: FluxOperator, traps: Traps | None, c: fd.Function, fixed: np.ndarray, cost: Cost
-    ) -> None:
-        self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, c, fixed, cost
-        transient, bounded = terms.transient, terms.bounds is not None
-        self.body, self.comm, self.bounded = flux.body, flux.body.comm, bounded
-        self._error, self._last_active = np.inf, np.zeros(len(c.dat.data_ro), dtype=bool)
+    def __init__(self, terms: Terms, flux: FluxOperator, traps: Traps | None, held: Constraints, cost: Cost) -> None:
+        self._prescribed, fixed = held, held.fixed
+        self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, terms.concentration, fixed, cost
+        self.body, self.comm, self.bounded = flux.body, flux.body.comm, terms.bounds is not None
+        self._limiter = Limiter(flux, fixed) if terms.conservative else None
+        self._error, self._last_active = np.inf, np.zeros(len(self.c.dat.data_ro), dtype=bool)
+        self._polished = 0  # iterations for which every node has been balanced
         self._peak = 0.0  # keeps the scale of a decaying field from underflowing
         self._mass = None
-        if transient and not terms.lumped:
+        if terms.transient and not terms.lumped:
             form = self.body.weighted(fd.TrialFunction(self.body.space), self.body.dx(degree=4))
             self._mass, assemble = matrix_assembler(form)
             assemble()
-        self._linear = not flux.nonlinear and not (transient and traps)
+        self._linear = not flux.nonlinear and not (terms.transient and traps) and not self._limiter
         self.matrix = flux.matrix.duplicate()
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._whole = self.matrix.copy() if self._limiter else self.matrix  # the limiter widens its pattern
         self._x, self._residual = self.matrix.createVecs()
         self._work, self._product, self._low, self._high = (self._x.duplicate() for _ in range(4))
         self._fixed_rows = (fixed + self._x.owner_range[0]).astype(PETSc.IntType)
 
-        symmetric = flux.symmetric and not (self._mass and traps)
-        amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | petsc.boomeramg()
-        if transient:
-            # A short step can leave BoomerAMG with one level, whose single sweep must then be symmetric for CG.
-            amg |= {f"pc_hypre_boomeramg_relax_type_{way}": "l1scaled-SOR/Jacobi" for way in ("all", "down", "up")}
-        options = (_BOUNDED if bounded else {"snes_type": "newtonls"}) | {
-            "snes_linesearch_type": "none",
-            "snes_max_it": 200,
-            "snes_rtol": 1e-12 if transient else 1e-10,
-        }
-        options |= petsc.linear_options(terms.solver, amg, symmetric)
-        self._nonlinear = petsc.Nonlinear(self.comm, options, terms.solver, "transport")
+        symmetric = flux.symmetric and not (self._mass and traps) and not terms.conservative
+        self._nonlinear = petsc.Nonlinear(self.comm, _options(terms, self.body, symmetric), terms.solver, "transport")
         self.snes = self._nonlinear.snes
         self.snes.setFunction(self._function, self._residual)
-        self.snes.setJacobian(self._jacobian, self.matrix)
+        self.snes.setJacobian(self._jacobian, self._whole)
         self.snes.setConvergenceTest(self._test)
-        if bounded and symmetric and self._linear:
+        self._direct = self.snes.ksp.getType() == "preonly"
+        if self.bounded and symmetric and self._linear:
             self.snes.setLineSearchPreCheck(self._look_ahead)
+        if self._limiter:
+            self.snes.setLineSearchPreCheck(self._approach)
 
-    def solve(self, data: Data, bounds: tuple[Any, Any], stored_before: np.ndarray, inverse_step: float) -> None:
-        """Solve from the current ``c``, and leave the solution there."""
+    def solve(self, data: Data, bounds: Any, guess: np.ndarray, stored_before: np.ndarray, inverse_step: float) -> None:
+        """Leave the solution in ``c``, and each node's unbalanced outflow in ``imbalance``."""
         self._data, self._stored_before, self._inverse_step = data, stored_before, inverse_step
-        guess = self.c.dat.data_ro.copy()
-        self._bounds = [np.broadcast_to(side, guess.shape) for side in (bounds if self.bounded else (-np.inf, np.inf))]
+        self._bounds = [side + np.zeros_like(guess) for side in (bounds if self.bounded else (-np.inf, np.inf))]
         guess = np.clip(guess, *self._bounds)
         guess[self.fixed] = self._held = np.clip(data.held, *(side[self.fixed] for side in self._bounds))
         self._diagonal = np.abs(self.flux.matrix.getDiagonal(self._work).array_r) + data.conductance
-        stiffness = self._diagonal + inverse_step * self.body.volumes
-        self._matrix_scale = parallel.largest(self.comm, stiffness)
-        sizes = np.concatenate([guess, (data.inflow + data.exchanged) / stiffness])
+        self._storage = inverse_step * self.body.volumes
+        self._supply = data.exchanged + data.inflow
+        self._matrix_scale = parallel.largest(self.comm, stiffness := self._diagonal + self._storage)
         # A power of two, so that a value on a bound is still on it after scaling.
-        size = parallel.magnitude(self.comm, sizes)
+        size = parallel.magnitude(self.comm, np.concatenate([guess, self._supply / stiffness]))
         self._peak = max(self._peak, size)
         self._scale = 2.0 ** np.ceil(np.log2(max(size, 1e-30 * self._peak) or 1.0))
         if self.bounded:
@@ -99,6 +119,12 @@ class Equations:
             self._nonlinear.forget_failure()
         raise StepFailure(f"the solver for the concentration stopped with {self._nonlinear.stop_reason()}")
 
+    def faint_flow(self) -> float:
+        """A thousand times the error that the last solve may have left in the flow through a boundary."""
+        sizes = self._diagonal * np.abs(self._c) + self._storage * np.abs(self._stored)
+        surface = sizes[self.fixed].sum() + self._data.conductance @ np.abs(self._c)
+        return 1e3 * self.snes.getTolerances()[0] * parallel.total(self.comm, surface)
+
     def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
         self._work.array[:] = values
         matrix.mult(self._work, self._product)
@@ -106,48 +132,70 @@ class Equations:
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         with self.cost.timing("assembly_seconds"), np.errstate(all="ignore"):
-            data, c = self._data, self._scale * x.array_r
+            c, (low, high) = self._scale * x.array_r, self._bounds
             c[self.fixed] = self._held  # an inexact linear solve may have moved them
-            self.c.dat.data[:] = self._stored = c
+            self.c.dat.data[:] = self._stored = self._c = c
             if self.flux.nonlinear:
                 self.flux.update()
             if self.traps:
                 self.traps.update()
-                self._stored = c + self.traps.held.sum(axis=1)
-            self.imbalance = self._times(self.flux.matrix, c) + data.conductance * c - data.exchanged - data.inflow
+                self._stored = c + self.traps.total
+            outflow = self.flux.outflow(c) if self.flux.potential else self._times(self.flux.matrix, c)
+            self.imbalance = outflow + self._data.conductance * c - self._supply
             if self._inverse_step:
-                rate = self._inverse_step * (self._stored - self._stored_before)
-                self.imbalance += self._times(self._mass, rate) if self._mass else self.body.volumes * rate
+                change = self._stored - self._stored_before
+                self.imbalance += (
+                    self._inverse_step * self._times(self._mass, change) if self._mass else self._storage * change
+                )
+            if self._limiter:
+                self.imbalance += self._limiter.correction(c, low, high)
             free = self.imbalance.copy()
             free[self.fixed] = 0
-            low, high = self._bounds
             self.active = ((c <= low) & (free > 0)) | ((c >= high) & (free < 0))
             self._unmet = np.where(self.active, 0, free)
+            self.added = free - self._unmet  # by the bounds
             residual.array[:] = free / (self._scale * self._matrix_scale)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
         with self.cost.timing("assembly_seconds"):
             # Far from the solution, the derivative of D(c) throws Newton's method off.
             stiffness = self.flux.tangent() if self._newton and self._near else self.flux.matrix
-            stiffness.copy(self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            capacity = np.full_like(self._stored, self._inverse_step)
-            if self.traps:
-                capacity *= 1 + self.traps.capacity
+            stiffness.copy(self.matrix, _SAME)
+            capacity = 1 + self.traps.capacity if self.traps else 1
             if self._mass:
-                self._work.array[:] = capacity
-                storage = self._mass.copy()
+                self._work.array[:], storage = self._inverse_step * capacity, self._mass.copy()
                 storage.diagonalScale(R=self._work)
-                self.matrix.axpy(1, storage, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                self.matrix.axpy(1, storage, _SAME)
                 storage.destroy()
-            self._work.array[:] = self._data.conductance + (0 if self._mass else capacity * self.body.volumes)
+            self._work.array[:] = self._data.conductance + (0 if self._mass else capacity * self._storage)
             self.matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
-            self.matrix.scale(1 / self._matrix_scale)
-            self.matrix.zeroRowsColumns(self._fixed_rows, 1.0)
-        if self._nonlinear.own_tolerance:
+            if self._limiter:
+                self._whole.zeroEntries()
+                self._whole.axpy(1, self.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+                if self._limiter.acts:
+                    self._whole.axpy(
+                        1, limiting := self._limiter.derivative(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+                    )
+                    limiting.destroy()
+                self._whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            self._whole.scale(1 / self._matrix_scale)
+            self._whole.zeroRowsColumns(self._fixed_rows, 1.0)
+        if self._nonlinear.own_tolerance and not self._direct:
             # A tight solve is wasted while the active set, or a nonlinear term, is still changing.
             needed = min(0.05 / self._error if self._error else 1, 1e-3)
-            loosest = 1e-3 if self._set_changed else 1e-11 if self._linear else 1e-6
+            changing = self._set_changed or (self._limiter and self._limiter.acts)
+            loosest = 1e-3 if changing else 1e-11 if self._linear else 1e-6
             snes.ksp.setTolerances(rtol=max(needed, loosest))
+
+    def _approach(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Go at most nine tenths of the way to a bound. Between nodes that are on it, the limiter has no slope."""
+        start, low, high = x.array_r, self._low.array_r, self._high.array_r
+        below, above = (np.where(room > 1e-14, 0.9 * room, np.inf) for room in (start - low, high - start))
+        # Full steps can cycle among the limiter's branches; if they take long, short ones go between them.
+        count = self.snes.getIterationNumber()
+        length = 0.4 if count > 20 and count % 3 else 1
+        step.array[:] = np.clip(length * step.array_r, -above, below)
+        return True
 
     def _look_ahead(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """After a step that changes the active set, relax the field before the next set is chosen.
@@ -178,29 +226,48 @@ class Equations:
         step.array[:] = start - current + (current <= low) - (current >= high)
         return True
 
+    def _leak(self, terms: np.ndarray) -> float:
+        """The sum of the imbalances, over what is allowed. Many small ones of one sign must not add up."""
+        comm, c, allowed = self.comm, np.abs(self._c), np.inf
+        if not (self._limiter or self._inverse_step or self.flux.potential):
+            return 0.0
+        flows = [*self._prescribed.totals(comm, self.imbalance).values(), parallel.total(comm, self._supply)]
+        passing = max(map(abs, flows)) + 0.01 * parallel.dot(comm, self._storage, np.abs(self._stored))
+        if (self._limiter or self._inverse_step) and self._polished < 5:  # after which only rounding is left
+            allowed = 1e-10 * passing + 2e-16 * parallel.norm(comm, terms)
+        if self.flux.potential:
+            # A deep well of psi is tied to its surroundings so weakly that only this shows whether it is too full.
+            surface = self._diagonal[self.fixed] @ c[self.fixed] + self._data.conductance @ c
+            allowed = min(allowed, 1e-8 * (passing + parallel.total(comm, surface)) or np.inf)
+        return abs(parallel.total(comm, self._unmet)) / allowed
+
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         """Each node's imbalance is weighed against its own row, so that a slow region counts as much as a fast one."""
         comm, rtol = self.comm, snes.getTolerances()[0]
         if iteration:
             self.cost.iterations += 1
             self.cost.linear_iterations += snes.ksp.getIterationNumber()
+        if not np.isfinite(norms[2]):
+            return _REASON.DIVERGED_FUNCTION_DOMAIN
         self._set_changed = parallel.anywhere(comm, self.active != self._last_active)
         self._last_active = self.active
         # A solution of zero has no size of its own to be measured against.
-        size = max(parallel.magnitude(comm, self.c.dat.data_ro), 1e-6 * self._scale)
+        size = max(parallel.magnitude(comm, self._c), 1e-6 * self._scale)
         step = self._scale * parallel.magnitude(comm, snes.getSolutionUpdate().array_r) if iteration else np.inf
         self._near = step < 0.05 * size
-        storage = self._inverse_step * self.body.volumes * max(parallel.magnitude(comm, self._stored), size)
-        allowed = rtol * (self._diagonal * size + storage)
+        # Where drift keeps c small, a small imbalance still moves all that lies beyond.
+        local: Any = size
+        if self.flux.potential and size > 1e-6 * self._scale:
+            local = np.minimum(self.flux.equilibrium(self._c), size)
+        terms = self._diagonal * local + self._storage * max(parallel.magnitude(comm, self._stored), size)
         with np.errstate(all="ignore"):
-            self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / allowed, 0)), 1e300)
-        if not np.isfinite(norms[2]):
-            return _REASON.DIVERGED_FUNCTION_DOMAIN
+            self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / terms, 0)) / rtol, 1e300)
+        self._polished = self._polished + 1 if iteration and self._error <= 1 else 0
+        self._error = max(self._error, self._leak(terms))
         if self._error == 0:
             return _REASON.CONVERGED_FNORM_ABS
         # A smooth error hardly shows in the residual, so the last linear solve must have left little of its step.
-        direct = snes.ksp.getType() == "preonly"
-        left = 0 if direct else snes.ksp.getTolerances()[0] * step
+        left = 0 if self._direct else snes.ksp.getTolerances()[0] * step
         if iteration and self._error <= 1 and left <= max(100 * rtol, 1e-12) * size:
             return _REASON.CONVERGED_FNORM_RELATIVE
         return _REASON.ITERATING

@@ -1,44 +1,25 @@
 """The matrix of ``div j``, with ``j = -D (grad c - c grad psi)`` and ``psi = V sigma_h / RT``."""
 
+from functools import cached_property
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake import PETSc
+from scipy.special import exprel
 from ufl.classes import Expr
 
-from dplast.errors import MaterialError, StepFailure, place
+from dplast.errors import MaterialError, place
 from dplast.fem import Body, Inputs, parallel
 from dplast.fem.cells import node_coordinates
-from dplast.fem.kernels import matrix_assembler, pointwise, vector_assembler
-from dplast.fem.symbolic import RuntimeValue, lift
+from dplast.fem.graph import Edges
+from dplast.fem.kernels import matrix_assembler, pointwise
+from dplast.fem.symbolic import is_fixed, lift
 from dplast.materials.diffusivity import Diffusivity, strain_factor, unstrained_tensor
 from dplast.materials.species import StressDrift
 from dplast.mesh.parts import ByRegion
-
-
-class StressPotential:
-    """``psi`` as a continuous field: the L2 projection of the stress at the quadrature points."""
-
-    def __init__(self, body: Body, drift: StressDrift, stress: Expr) -> None:
-        self.function = fd.Function(body.space)
-        u, v = fd.TrialFunction(body.space), fd.TestFunction(body.space)
-        factor = RuntimeValue(drift.molar_volume / (drift.gas_constant * drift.temperature))
-        self._load = vector_assembler(factor * stress * v * body.dx)
-        mass, assemble = matrix_assembler(u * v * body.dx(degree=max(body.quadrature_degree, 2)))
-        assemble()
-        self._solution, self._right = mass.createVecs()
-        self._solver = PETSc.KSP().create(body.comm)
-        self._solver.setOperators(mass)
-        self._solver.setType("cg")
-        self._solver.pc.setType("jacobi")
-        self._solver.setTolerances(rtol=1e-12, atol=0)
-
-    def update(self) -> None:
-        self._right.array[:] = self._load()
-        self._solver.solve(self._right, self._solution)
-        if self._solver.getConvergedReason() <= 0 and self._right.norm() != 0:
-            raise StepFailure("the hydrostatic stress could not be projected onto the nodes")
-        self.function.dat.data[:] = self._solution.array_r
+from dplast.transport.potential import StressPotential
 
 
 class FluxOperator:
@@ -63,40 +44,89 @@ class FluxOperator:
         slopes = [ufl.diff(entry, variable) for entry in entries] if self.nonlinear else []
         self._values = body.at_points(3 + len(entries) + len(slopes))
         self.evaluate = pointwise(ufl.as_vector([s, floor, strict, *entries, *slopes]), self._values)
-        self._assembled_from: list[np.ndarray] = []
-        self.version = 0
+        self._assembled_from: list[Any] = [None, None]
+        self._conductances: np.ndarray | None = None
+        self.version = self._checked = 0
 
         self.potential = None
         if drift and "hydrostatic_stress" in inputs.live:
             self.potential = StressPotential(body, drift, inputs["hydrostatic_stress"])
         u, v = fd.TrialFunction(body.space), fd.TestFunction(body.space)
 
-        def form(start: int, concentration: Expr) -> Expr:
+        def form(start: int, gradient: Expr) -> Expr:
             D = ufl.as_matrix([[self._values[start + size * i + j] for j in range(size)] for i in range(size)])
-            drive = ufl.grad(concentration)
-            if self.potential:
-                drive -= concentration * ufl.grad(self.potential.function)
-            return ufl.dot(ufl.grad(v), D * drive) * body.weight
+            return ufl.dot(ufl.grad(v), D * gradient) * body.weight
 
-        self.matrix, self._assemble = matrix_assembler(form(3, u) * body.dx)
+        self._diffusion, self._assemble = matrix_assembler(form(3, ufl.grad(u)) * body.dx)
+        self.matrix = self._diffusion.duplicate() if self.potential else self._diffusion
+        self._nodal = self._diffusion.createVecLeft()
+        self._c, self._weight = c, fd.Function(body.space).assign(1)  # exp(-psi)
         if self.nonlinear:
-            self._tangent, self._assemble_tangent = matrix_assembler((form(3, u) + u * form(3 + size**2, c)) * body.dx)
+            # The gradient of the activity at the nodes, so that this vanishes in equilibrium as the flux does.
+            self._activity = fd.Function(body.space)
+            drive = ufl.grad(self._activity) / self._weight
+            self._tangent, self._assemble_tangent = matrix_assembler(u * form(3 + size**2, drive) * body.dx)
+        self._fixed = is_fixed(tensor) and self.potential is None
         self.symmetric = not self.nonlinear and self.potential is None
+
+    @cached_property
+    def edges(self) -> Edges:
+        return Edges(self._diffusion)
 
     def update(self) -> None:
         """Bring ``matrix`` up to the current state. ``version`` counts its changes."""
+        if self._fixed and self.version:
+            return
         self.evaluate()
-        inputs = [self._values.dat.data_ro, *([self.potential.function.dat.data_ro] if self.potential else [])]
-        same = self._assembled_from and all(map(np.array_equal, inputs, self._assembled_from))
-        if parallel.anywhere(self.body.comm, not same):
+        inputs: Any = [self._values.dat.data_ro, self.potential.values if self.potential else None]
+        changed = [not np.array_equal(*pair) for pair in zip(inputs, self._assembled_from, strict=True)]
+        if not parallel.anywhere(self.body.comm, changed):
+            return
+        if parallel.anywhere(self.body.comm, changed[0]):
             self._assemble()
-            self._assembled_from = [values.copy() for values in inputs]
-            self.version += 1
+            self._conductances = None
+        if self.potential:
+            # Scharfetter and Gummel's flux on each edge: exact in equilibrium, and monotone at any rise of psi.
+            rise = self.edges.far(self.potential.values) - self.potential.values[self.edges.rows]
+            self._bias = 1 / exprel(-rise), 1 / exprel(rise)
+            self._fitted = self.conductances * self._bias[0], self.conductances * self._bias[1]
+            self.edges.fill(self.matrix, self._fitted[0], -self._fitted[1])
+            self._weight.dat.data[:] = np.exp(-self.potential.values)
+        self._assembled_from = [np.copy(inputs[0]), inputs[1]]
+        self.version += 1
+
+    @property
+    def conductances(self) -> np.ndarray:
+        """Of the edges, without drift. Anisotropy and obtuse angles make some negative."""
+        if self._conductances is None:
+            self._conductances = -self._diffusion.getValuesCSR()[2]
+        return self._conductances
+
+    @property
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        """``(leaving, entering)``: each edge carries ``leaving c_row - entering c_column``."""
+        return self._fitted if self.potential else (self.conductances, self.conductances)
+
+    def outflow(self, c: np.ndarray) -> np.ndarray:
+        """``matrix c`` under drift, edge by edge, so that rounding where c is large makes no source."""
+        edges = self.edges
+        return edges.total(self.conductances * (self._bias[0] * c[edges.rows] - self._bias[1] * edges.far(c)))
+
+    def equilibrium(self, c: np.ndarray) -> np.ndarray:
+        """The least field in equilibrium that is nowhere smaller than ``c``."""
+        weight = self._weight.dat.data_ro
+        return parallel.magnitude(self.body.comm, c * weight) / weight
+
+    def diagonal(self) -> np.ndarray:
+        """Of the matrix without drift."""
+        return self._diffusion.getDiagonal(self._nodal).array_r.copy()
 
     def tangent(self) -> PETSc.Mat:
         if not self.nonlinear:
             return self.matrix
+        self._activity.dat.data[:] = self._c.dat.data_ro * self._weight.dat.data_ro
         self._assemble_tangent()
+        self._tangent.axpy(1, self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return self._tangent
 
     def floored(self) -> np.ndarray:
@@ -105,6 +135,8 @@ class FluxOperator:
 
     def check(self) -> None:
         """Refuse a diffusivity that is not symmetric positive definite, or a floor that the user ruled out."""
+        if self._checked == self.version:
+            return
         comm, size, values = self.body.comm, self._size, self._values.dat.data_ro
         D = values[:, 3 : 3 + size**2].reshape(-1, size, size)
         with np.errstate(all="ignore"):
@@ -118,6 +150,7 @@ class FluxOperator:
                 good &= np.einsum("pi,pi->p", D[:, 0], np.cross(D[:, 1], D[:, 2])) > 0
         forbidden = self.floored() & (values[:, 2] > 0)
         if not parallel.anywhere(comm, ~good | forbidden):
+            self._checked = self.version
             return
         where = node_coordinates(self._values.function_space())
         if parallel.anywhere(comm, ~good):

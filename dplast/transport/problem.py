@@ -26,6 +26,7 @@ class Transport(Terms):
     """A diffusing species with its conditions. A Simulation solves it.
 
     ``bounds`` is "auto" (the maximum principle's), a pair ``(low, high)``, or None for plain Galerkin.
+    They are kept by adding or removing species or, if ``conservative``, by limiting its flux.
     ``concentration`` (the mobile species) and ``trapped`` are Firedrake Functions that follow the solution.
     ``hypothesis="axisymmetric"`` is needed only without mechanics, whose hypothesis is otherwise taken.
     """
@@ -35,10 +36,10 @@ class Transport(Terms):
 
     def __post_init__(self) -> None:
         check_domain(self.domain)
-        petsc.check_solver(self.solver)
+        petsc.check_solver(self.solver, ("auto", "amg", "direct"))
         check_choice("hypothesis", self.hypothesis, (None, "plane_stress", "plane_strain", "axisymmetric", "3d"))
         check_parameter("initial", self.initial)
-        self.transient, self.lumped = bool(self.transient), bool(self.lumped)
+        self.transient, self.lumped, self.conservative = map(bool, (self.transient, self.lumped, self.conservative))
         kinds = (*PRESCRIBING, Flux, Source, SurfaceExchange)
         self.conditions = checked_conditions("Transport", self.conditions, kinds)
         self.traps = tuple(self.traps) if isinstance(self.traps, Iterable) else (self.traps,)
@@ -54,6 +55,10 @@ class Transport(Terms):
             raise InputError(f"drift must be a StressDrift(molar_volume, temperature), not {self.drift!r}.")
         if self.drift is None and any(isinstance(other, EquilibriumConcentration) for other in self.conditions):
             raise InputError("EquilibriumConcentration takes V/RT from the drift. Add drift=StressDrift(...).")
+        if self.conservative and self.bounds is None:
+            raise InputError("conservative=True is a way to keep bounds, and bounds=None has none. Leave one out.")
+        if self.conservative and self.transient and not self.lumped:
+            raise InputError("conservative=True needs lumped storage to keep the bounds. Leave lumped=False out.")
         if not self.transient and (callable(self.initial) or self.initial != 0):
             raise InputError("Steady diffusion has no initial value. Add transient=True, or leave initial out.")
         check_conditions(self.domain, self.conditions, self.transient)
@@ -66,5 +71,5 @@ class Transport(Terms):
         return self._snes
 
     def build(self, body: Body, inputs: Inputs) -> Balance:
-        self._snes = (solver := Balance(body, inputs, self)).system.snes
+        self._snes = (solver := Balance(body, inputs, self)).snes
         return solver

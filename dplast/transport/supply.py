@@ -75,19 +75,23 @@ class Supply:
         def nodal(condition: Any, name: str) -> NodalValue:
             return NodalValue(loads_of(condition)[name], space, Boundary(domain, condition.where).nodes(space))
 
-        def of(kind: Any) -> list[Any]:
-            return [condition for condition in conditions if isinstance(condition, kind)]
-
-        held = [(condition, nodal(condition, "value")) for condition in of(PRESCRIBING)]
-        self.prescribed = Constraints([Constraint(part_name(c.where), v, v.nodes) for c, v in held], len(body.volumes))
-        self._stressed = [value for condition, value in held if isinstance(condition, EquilibriumConcentration)]
-        self._sources = [integral(condition, "value") for condition in of(Source)]
-        self._fluxes = [(part_name(condition.where), integral(condition, "value")) for condition in of(Flux)]
-        # Lumped like the storage, so that exchange alone cannot take a node past the ambient value.
-        self._exchanges = [
-            (part_name(condition.where), integral(condition, "coefficient"), nodal(condition, "ambient"))
-            for condition in of(SurfaceExchange)
-        ]
+        self.loads: list[Any] = []  # in the order of the conditions
+        self._sources, self._fluxes, self._exchanges, self._stressed, held = (list[Any]() for _ in range(5))
+        for condition in conditions:
+            part = part_name(condition.where)
+            if isinstance(condition, SurfaceExchange):
+                # Lumped like the storage, so that exchange alone cannot take a node past the ambient value.
+                self.loads += [integral(condition, "coefficient"), nodal(condition, "ambient")]
+                self._exchanges.append((part, *self.loads[-2:]))
+            elif isinstance(condition, PRESCRIBING):
+                self.loads.append(value := nodal(condition, "value"))
+                held.append(Constraint(part, value, value.nodes))
+                self._stressed += [value] * isinstance(condition, EquilibriumConcentration)
+            else:
+                self.loads.append(load := integral(condition, "value"))
+                self._sources += [load] * isinstance(condition, Source)
+                self._fluxes += [(part, load)] * isinstance(condition, Flux)
+        self.prescribed = Constraints(held, space.node_set.size)
 
     def at(self, time: float, potential: np.ndarray | None) -> Data:
         def under_stress(constraint: Constraint) -> Any:
@@ -112,6 +116,14 @@ class Supply:
             exchanged += own * outside
             outflows.append((name, own, -own * outside))  # type: ignore[arg-type]
         return Data(held, inflow, conductance, exchanged, np.concatenate(levels), outflows)  # type: ignore[arg-type]
+
+    def flows(self, data: Data, c: np.ndarray, imbalance: np.ndarray) -> dict[str, float]:
+        """The rate at which species leaves through each boundary that has a condition."""
+        comm = self.body.comm
+        flows = {f"flux_{part}": -value for (part, _), value in self.prescribed.totals(comm, imbalance).items()}
+        for part, factor, constant in data.outflows:
+            flows[f"flux_{part}"] = flows.get(f"flux_{part}", 0.0) + parallel.total(comm, factor * c + constant)
+        return flows
 
     def _jump(self, first: Constraint, second: Constraint, where: str) -> None:
         if not self._warned:

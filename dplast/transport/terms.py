@@ -17,7 +17,7 @@ class Terms:
     diffusivity: Diffusivity | Mapping[Any, Diffusivity]
     conditions: Sequence[Any] = ()
     bounds: Any = "auto"
-    solver: SolverChoice = "amg"
+    solver: SolverChoice = "auto"
     _: KW_ONLY
     hypothesis: str | None = None
     transient: bool = False
@@ -25,5 +25,6 @@ class Terms:
     traps: Sequence[Trap] = ()
     drift: StressDrift | None = None
     lumped: bool = True
+    conservative: bool = False
     concentration: Any = field(init=False)
     trapped: Any = field(init=False)

@@ -43,13 +43,21 @@ class Traps:
         volumes = vector_assembler(body.weighted(lift(1.0), body.dx))()
         return lambda: integral() / volumes
 
-    def prepare(self, before: np.ndarray, inverse_step: float) -> None:
-        """Take the densities from the current plastic strain."""
-        self._given.dat.data[:] = np.hstack([np.column_stack([density() for density in self._densities]), before])
+    def prepare(self) -> None:
+        """Take the densities from the current fields."""
+        self._given.dat.data[:, : len(self._densities)] = np.column_stack([density() for density in self._densities])
+
+    def begin(self, before: np.ndarray, inverse_step: float) -> None:
+        """Set what they hold before a backward-Euler step."""
+        self._given.dat.data[:, len(self._densities) :] = before
         self._inverse_step.assign(inverse_step)
 
+    @property
+    def densities(self) -> np.ndarray:
+        return self._given.dat.data_ro[:, : len(self._densities)]
+
     def check(self) -> None:
-        densities = self._given.dat.data_ro[:, : len(self._densities)]
+        densities = self.densities
         bad = ~(np.isfinite(densities) & (densities >= 0)).all(axis=1)
         if parallel.anywhere(self.body.comm, bad):
             where = node_coordinates(self.body.space)
@@ -58,11 +66,12 @@ class Traps:
 
     def filled(self, inverse_step: float) -> fd.Function:
         """What empty traps would hold, and take up, after a step."""
-        self.prepare(np.zeros_like(self.held), inverse_step)
+        self.prepare()
+        self.begin(np.zeros_like(self.held), inverse_step)
         return self.update()
 
     def initial(self) -> np.ndarray:
-        self.prepare(np.zeros_like(self.held), 0.0)
+        self.prepare()
         self.check()
         return np.column_stack([evaluated(law, self.body.space) for law in self._initial])
 
@@ -71,6 +80,10 @@ class Traps:
         return self._result.dat.data_ro[:, : len(self._densities)]
 
     @property
+    def total(self) -> np.ndarray:
+        return self.held @ np.ones(len(self._densities))
+
+    @property
     def capacity(self) -> np.ndarray:
         """The derivative of the trapped total with respect to c."""
-        return self._result.dat.data_ro[:, len(self._densities) :].sum(axis=1)
+        return self._result.dat.data_ro[:, len(self._densities) :] @ np.ones(len(self._densities))
