@@ -29,7 +29,7 @@ def test_the_report(folder):
     assert len(names) == len(set(names))
 
     page = (folder / "index.html").read_text()
-    assert page.count("<h2") == 8
+    assert page.count("<h2") == 9
     assert page.count('src="data:image/png') == page.count("src=") == len(list(folder.glob("figures/*.png")))
     assert all((folder / link).stat().st_size > 50 for link in re.findall(r'href="(data/.*?)"', page))
     assert not re.search(r"\bnan\b", re.sub(r'src=".*?"', "", page))
@@ -39,6 +39,9 @@ def test_the_report(folder):
     assert verdicts["Model I's plastic zone shrinks on unloading."] == "does not hold"
     assert next(verdict for claim, verdict in verdicts.items() if "pure-diffusion" in claim) == "holds"
     assert "collapses at p =" in page
+    with (folder / "data" / "three_formulations.csv").open() as file:
+        rows = [row for row in csv.DictReader(file) if row["Diffusion"] == "conservative"]
+    assert [(float(row["Least c"]), float(row["Largest gap (%)"]) < 1e-6) for row in rows] == [(0, True)] * 3
 
 
 def test_another_page_is_not_replaced(folder):

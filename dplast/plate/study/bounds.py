@@ -7,7 +7,7 @@ from dplast.plate.study.drawing import COLOURS, Curves, Panel, along, maps, minu
 from dplast.plate.study.report import Report
 from dplast.plate.study.runs import EARLY, LAST, MODELS, MOMENTS, PEAK, Run, Runs, difference, percent_above
 
-STRONG = {"d1": 1, "d2": 500}  # Case II's high anisotropy, with Case I's solid
+STRONG: dict = {"d1": 1, "d2": 500}  # Case II's high anisotropy, with Case I's solid
 
 
 def _paths() -> dict[str, tuple[str, np.ndarray, np.ndarray]]:

@@ -9,7 +9,7 @@ import matplotlib
 import dplast as dp
 from dplast.plate.benchmark import TIMES, Plate
 from dplast.plate.console import on_root, say
-from dplast.plate.study import bounds, cost, drawing, effects, findings, material, sensitivity
+from dplast.plate.study import bounds, conservation, cost, drawing, effects, findings, material, sensitivity
 from dplast.plate.study.report import Report
 from dplast.plate.study.runs import MODELS, Runs
 
@@ -17,6 +17,7 @@ _OWN = ("index.html", "data", "figures", "runs", "runs-coarse")
 _SECTIONS = {
     "material behaviour": material,
     "CG against NN": bounds,
+    "bounds and balance": conservation,
     "cost and anisotropy": cost,
     "effects on deformation and transport": effects,
     "mesh, step, passes and floor": sensitivity,
