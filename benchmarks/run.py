@@ -179,6 +179,61 @@ def bounds():
     yield row("10k, Case II high: active-set iterations a step", coarse, 10, f"{fine:.1f} at 100k")
 
 
+def conservative():
+    for name, flags in (("Case I", ()), ("Case II high", ("--case", "II"))):
+        bounded, balanced = (plate("100k", *LEAN, *flags, *more) for more in ((), ("--formulation", "conservative")))
+        leak = np.abs(balanced.history["flux_top"] / balanced.history["flux_hole"] + 1).max()
+        if not leak < 1e-8:
+            sys.exit(f"The conservative plate loses {leak:.2g} of its inflow.")
+        details = f"{balanced} against {bounded}; inflow equals outflow to {leak:.0e}"
+        yield row(f"100k, {name}: conservative time over NN's", balanced.seconds / bounded.seconds, 2, details)
+
+
+def implantation():
+    pythons = {"dplast": sys.executable, "festim": HERE.parent / ".venv" / "festim" / "bin" / "python"}
+    rounds = [
+        [
+            measure(
+                f"implantation_{name}", python, HERE / "implantation.py", name, "run.csv", history="run.csv"
+            ).history
+            for name, python in pythons.items()
+        ]
+        for _ in range(3)
+    ]
+    (ours, theirs), seconds = (
+        rounds[0],
+        [median(float(run["seconds"]) for run in runs) for runs in zip(*rounds, strict=True)],
+    )
+    errors = [
+        100 * abs(run["content"] / 9.8949e19 - 1) for run in (ours, theirs)
+    ]  # from finite volumes under SciPy's BDF
+    details = f"{seconds[0]:.2f} s against {seconds[1]:.2f} s, medians of 3"
+    yield row("Implantation: speed-up on FESTIM 1.4", seconds[1] / seconds[0], 3, details, True)
+    yield row("... steps", float(ours["steps"]), 300, f"FESTIM: {theirs['steps']:.0f}")
+    yield row("... error in the content (%)", errors[0], 0.1, f"FESTIM: {errors[1]:.2g}")
+
+
+def crack_tip():
+    first = WORK / "release"
+    first.mkdir(exist_ok=True)
+    archive = subprocess.run(["git", "archive", "1dd8c9a", "dplast"], cwd=HERE.parent, check=True, capture_output=True)
+    subprocess.run(["tar", "-x", "-C", first], input=archive.stdout, check=True)
+    ours, fine, old = (
+        measure(f"crack_tip_{name}", *script("crack_tip", "run.csv", *flags), history="run.csv", **environment).history
+        for name, flags, environment in (
+            ("now", (), {}),
+            ("fine", ("fine",), {}),
+            ("0.1.0", (), {"PYTHONPATH": str(first)}),
+        )
+    )
+    details = f"{ours['seconds'][0]:.1f} s against {old['seconds'][0]:.0f} s"
+    yield row("Crack tip: speed-up on release 0.1.0", old["seconds"][0] / ours["seconds"][0], 8, details, True)
+    yield row("... steps", ours["steps"][0], 200, f"release 0.1.0: {old['steps'][0]:,.0f}")
+    for name, column in (("mobile", "c"), ("trapped", "c_trapped")):
+        gap = 100 * np.abs(ours[column] / fine[column] - 1).max()
+        yield row(f"... {name} profile, off a finer run's (%)", gap, 2, f"that run has {fine['steps'][0]:,.0f} steps")
+
+
 def small():
     cache_folder = WORK / f"cache{os.getpid()}"
     cold = plate_once(None, FIREDRAKE_CACHE_DIR=str(cache_folder))
@@ -218,7 +273,8 @@ def direct():
         yield f"{size}: direct solver's time over the default's", ratio, "", "", f"{factored} against {default}; {same}"
 
 
-BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, direct, against_calculix, solid, scaling, ranks)}
+BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
+BENCHMARKS |= {f.__name__: f for f in (against_calculix, solid, scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)
