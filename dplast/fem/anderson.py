@@ -28,6 +28,6 @@ class Anderson:
         sizes = np.sqrt(np.diag(gram)) + tiny
         weights = np.linalg.lstsq(gram / sizes / sizes[:, None], right / sizes, rcond=1e-12)[0] / sizes
         # A law must never see a value beyond those that the field's own solver has produced.
-        ranges = [(parallel.smallest(comm, past), parallel.largest(comm, past)) for past in outputs]
+        ranges = [parallel.extremes(comm, past) for past in outputs]
         mixed = [past[-1] - np.tensordot(weights, np.diff(past, axis=0), 1) for past in outputs]
         return [np.clip(values, *limits) for values, limits in zip(mixed, ranges, strict=True)]

@@ -76,12 +76,15 @@ class Results:
         """One of FIELDS. It is made on first use, and kept up to date from then on."""
         if name not in self._functions:
             self._functions[name] = self._element.at_points(*FIELDS[name][0], name=name)
-            self.refresh()
+            self._fill(name)
         return self._functions[name]
 
     def refresh(self) -> None:
-        for name, function in self._functions.items():
-            function.dat.data[:] = FIELDS[name][1](self._points) if self._points else 0
+        for name in self._functions:
+            self._fill(name)
+
+    def _fill(self, name: str) -> None:
+        self._functions[name].dat.data[:] = FIELDS[name][1](self._points) if self._points else 0
 
     def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
         u, stress = sample(self.displacement), sample(self.function("stress"))

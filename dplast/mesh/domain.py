@@ -68,7 +68,7 @@ class Domain:
                     x = nodes[Boundary(self, number).nodes(linear)].T
                 else:
                     x = corners[Region(self, number).cells()].reshape(-1, self.dimension).T
-                low, high = ([end(self.comm, axis) for axis in x] for end in (parallel.smallest, parallel.largest))
+                low, high = zip(*(parallel.extremes(self.comm, axis) for axis in x), strict=True)
                 called = "".join(f" {name!r}" for name, markers in names.items() if number in np.atleast_1d(markers))
                 lines.append(f"{part.kind} {number}{called}: from {place(low)} to {place(high)}")
         lines += [f"points {name!r}: {len(x)} from {place(x[0])}" for name, x in self.points.items()]

@@ -18,6 +18,10 @@ from dplast.fem import Body, cells, parallel
 from dplast.output import archive
 
 
+def _is_field(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], np.ndarray)
+
+
 def _positions(space: Any) -> np.ndarray:
     """Where each own node is, and the mean centre of its cells, which tells apart the two sides of a crack."""
     x = cells.node_coordinates(space)
@@ -47,7 +51,7 @@ class Checkpoint:
         arrays: dict[str, Any] = {"history": table}
         plain, layouts = {}, {}
         for name, value in state.items():
-            if not (isinstance(value, tuple) and value and isinstance(value[-1], np.ndarray)):
+            if not _is_field(value):
                 plain[name] = value
                 continue
             degree = value[0].ufl_element().degree()

@@ -46,7 +46,13 @@ class Folder:
 
     def clear(self) -> None:
         """Remove what a run writes, and nothing else."""
-        self._on_root(lambda: [*map(Path.unlink, [file for pattern in _OWN for file in self.path.glob(pattern)])])
+
+        def remove() -> None:
+            for pattern in _OWN:
+                for file in self.path.glob(pattern):
+                    file.unlink()
+
+        self._on_root(remove)
 
     def write_record(self, description: Mapping[str, Any], status: str) -> None:
         text = json.dumps({"version": archive.VERSION, "dplast": __version__, "status": status, **description})

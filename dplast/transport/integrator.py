@@ -56,16 +56,10 @@ class Integrator:
     def steady(self, before: State, time: float) -> Stage:
         """From the current concentration, unless nothing has changed."""
         data = self.prepare(time)
-        given: Any = [
-            data.held,
-            data.inflow,
-            data.conductance,
-            data.exchanged,
-            *(self.bounds.at(time) if self.bounds else ()),
-        ]
-        same = (
-            self._solved and not self.traps and all(map(np.array_equal, [self.flux.version, *given], self._solved[0]))
-        )
+        bounds = self.bounds.at(time) if self.bounds else ()
+        given: Any = [data.held, data.inflow, data.conductance, data.exchanged, *bounds]
+        known = self._solved[0] if self._solved and not self.traps else None
+        same = known is not None and all(map(np.array_equal, [self.flux.version, *given], known))
         if self._solved is None or parallel.anywhere(self._comm, not same):
             self._solved = None
             stage = self._stage(data, time, before, 0.0, self._terms.concentration.dat.data_ro, NOTHING)
