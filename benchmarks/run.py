@@ -273,8 +273,19 @@ def direct():
         yield f"{size}: direct solver's time over the default's", ratio, "", "", f"{factored} against {default}; {same}"
 
 
+def reading():
+    for kind in ("solid deck", "mixed deck", "assembly", "MED"):
+        small, large = (
+            measure(f"reading_{count}", *script("reading", kind, count, "run.csv"), history="run.csv")
+            for count in (100_000, 1_000_000)
+        )
+        each = [float(run.history["seconds"] / run.history["cells"]) for run in (small, large)]
+        details = f"{small.history['seconds']:.2f} s and {large.history['seconds']:.1f} s; {large.megabytes:,.0f} MB"
+        yield row(f"Reading a {kind}: time a cell at 1M over that at 100k", each[1] / each[0], 1.5, details)
+
+
 BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
-BENCHMARKS |= {f.__name__: f for f in (against_calculix, solid, scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (reading, against_calculix, solid, scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)

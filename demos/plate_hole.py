@@ -50,6 +50,6 @@ save_figures(history, folder)
 
 if domain.comm.rank == 0:
     print(f"ux at A: {history['ux_A'].max():.5f} mm at peak, {history['ux_A'][-1]:.5f} mm after unloading")
-    print(f"Plastic zone: {history['plastic_zone_pct'][-1]:.1f} % of the cells")
+    print(f"Plastic zone: {history['plastic_area_pct'][-1]:.1f} % of the area")
     print(f"Concentration: {history['c_min'].min():g} to {history['c_max'].max():g}")
     print(f"Wrote history.csv, fields.pvd (for ParaView) and figures/ to {folder}")

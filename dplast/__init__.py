@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: F405
     "BodyForce", "Concentration", "ConvergenceError", "Diffusivity", "Displacement", "Domain", "DplastError",
-    "DplastWarning", "Elasticity", "EquilibriumConcentration", "Flux", "History", "InputError", "KineticTrap",
+    "DplastWarning", "Elasticity", "EquilibriumConcentration", "Flux", "Force", "History", "InputError", "KineticTrap",
     "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap", "PerfectPlasticity", "Pressure", "Ramp",
     "Simulation", "Snapshot", "Solid", "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange",
     "Swelling", "SwiftHardening", "TabulatedHardening", "Traction", "Transport", "TwoWay", "Uncoupled",

@@ -12,7 +12,7 @@ from dplast.materials.hardening import (
 )
 from dplast.materials.solid import Elasticity, Solid, Swelling
 from dplast.materials.species import KineticTrap, OrianiTrap, StressDrift
-from dplast.mechanics.conditions import BodyForce, Displacement, Pressure, Traction
+from dplast.mechanics.conditions import BodyForce, Displacement, Force, Pressure, Traction
 from dplast.mechanics.problem import Mechanics
 from dplast.mesh.domain import Domain
 from dplast.mesh.read import generate_mesh, read_mesh

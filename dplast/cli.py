@@ -14,7 +14,7 @@ from typing import Any
 import dplast
 from dplast.errors import DplastError, DplastWarning
 
-_COMMANDS = {"plate": "dplast.plate.command", "study": "dplast.plate.study.command"}
+_COMMANDS = {"mesh": "dplast.mesh_command", "plate": "dplast.plate.command", "study": "dplast.plate.study.command"}
 
 
 def _passes(text: str) -> int | None:
@@ -69,6 +69,17 @@ def _add_plate(parser: argparse.ArgumentParser) -> None:
     files.add_argument("--checkpoint-every", type=int, default=1, metavar="N", help="steps per checkpoint (1); 0: none")
 
 
+def _add_mesh(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="a mesh in any format that read_mesh takes")
+    parser.add_argument("--out", type=Path, metavar="PICTURE", help="(results/mesh/NAME.png, which is replaced)")
+    parser.add_argument("--names", nargs="+", metavar="NAME", help="draw only these parts, by name or number")
+    parser.add_argument("--no-plots", action="store_true", help="draw nothing")
+    parser.add_argument("--instances", nargs="+", metavar="NAME", help="Abaqus: read only these instances")
+    parser.add_argument("--facets", nargs="+", type=Path, metavar="FILE", help="XDMF: the files that hold its groups")
+    parser.add_argument("--size", type=float, metavar="H", help="STEP: the largest cell edge")
+    parser.add_argument("--max-cells", type=int, metavar="N", help="refuse a larger mesh (5,000,000)")
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="dplast", description="Elastoplasticity coupled with bounded diffusion.", allow_abbrev=False
@@ -81,6 +92,8 @@ def parser() -> argparse.ArgumentParser:
     study = commands.add_parser("study", help=text, description=text, allow_abbrev=False)
     study.add_argument("--out", type=Path, default=Path("results", "study"), metavar="DIR", help="(results/study)")
     study.add_argument("--coarse", action="store_true", help="a quick trial on coarse meshes; not for quoting")
+    text = "list the cells, extent and names of a mesh, and draw each named part"
+    _add_mesh(commands.add_parser("mesh", help=text, description=text, allow_abbrev=False))
     return top
 
 

@@ -63,6 +63,6 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def place(point: Any) -> str:
+def place(point: Any, digits: int = 4) -> str:
     """Coordinates as they appear in messages."""
-    return "(" + ", ".join(f"{x:.4g}" for x in point) + ")"
+    return "(" + ", ".join(f"{x:.{digits}g}" for x in point) + ")"

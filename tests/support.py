@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 
 import dplast as dp
+from dplast.fem import cells, parallel
+from dplast.mesh.parts import Boundary, Region
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]
@@ -29,8 +31,8 @@ def box(nx=2, ny=2, nz=2, size=(1.0, 1.0, 1.0), **options):
     return dp.Domain(fd.BoxMesh(nx, ny, nz, *size, **options), SIDES | {"back": 5, "front": 6})
 
 
-def interval(cells, length=1.0):
-    return dp.Domain(fd.IntervalMesh(cells, length), {"left": 1, "right": 2})
+def interval(count, length=1.0):
+    return dp.Domain(fd.IntervalMesh(count, length), {"left": 1, "right": 2})
 
 
 def line(vertices):
@@ -38,6 +40,49 @@ def line(vertices):
     domain = interval(len(vertices) - 1, len(vertices) - 1)
     domain.mesh.coordinates.dat.data[:] = vertices[np.rint(domain.mesh.coordinates.dat.data_ro).astype(int)]
     return domain
+
+
+def length(domain, where):
+    return fd.assemble(1 * Boundary(domain, where).measure(6))
+
+
+def area(domain, where=None):
+    return fd.assemble(1 * Region(domain, where).measure(6))
+
+
+def saved(folder, name, data):
+    if fd.COMM_WORLD.rank == 0:
+        (folder / name).write_bytes(data if isinstance(data, bytes) else data.encode())
+    fd.COMM_WORLD.barrier()
+    return folder / name
+
+
+def centre(domain, where):
+    """Of a boundary."""
+    measure = Boundary(domain, where).measure(6)
+    x = fd.SpatialCoordinate(domain.mesh)
+    forms = [(fd.dot(fd.Constant(row[1:]), x) + fd.Constant(row[0])) * measure for row in np.eye(1 + len(x))]
+    size, *moments = map(fd.assemble, forms)
+    return np.array(moments) / size
+
+
+def held_nodes(domain, where, degree=2):
+    """The positions of the nodes that a prescribed value on ``where`` would hold, sorted."""
+    space = fd.FunctionSpace(domain.mesh, "CG", degree)
+    x = cells.node_coordinates(space)[Boundary(domain, where).nodes(space)]
+    return sorted(map(tuple, parallel.joined(domain.comm, x).round(9).tolist()))
+
+
+def check_stretched_bar(domain, names=("left", "right", "bottom", "back"), degree=1):
+    """A bar 2 by 1 (by 1) on rollers, stretched by a thousandth: the patch test."""
+    left, right, bottom, back = names
+    conditions = [dp.Displacement(left, x=0), dp.Displacement(right, x=0.002), dp.Displacement(bottom, y=0)]
+    conditions += [dp.Displacement(back, z=0)] * (domain.dimension == 3)
+    hypothesis = "plane_stress" if domain.dimension == 2 else "3d"
+    solid = dp.Solid(dp.Elasticity(1000, 0.25))
+    simulation = dp.Simulation(dp.Mechanics(domain, solid, hypothesis, conditions, degree, "direct"))
+    assert simulation.step(1)[f"reaction_x_{right}"] == pytest.approx(1, rel=1e-11)
+    np.testing.assert_allclose(simulation.quadrature_values()["sigma_xx"], 1, rtol=1e-11)
 
 
 def imbalance(history):

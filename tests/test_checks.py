@@ -26,11 +26,12 @@ def ring():
 
 
 def two_pieces():
+    from dplast.mesh.conforming import conforming
     from dplast.mesh.raw import Part, RawMesh
 
     points = np.array([(x + shift, y) for shift in (0, 3) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))], dtype=float)
     cells = np.array([(0, 1, 2), (0, 2, 3), (4, 5, 6), (4, 6, 7)])
-    return dp.Domain(RawMesh(points, [("triangle", cells)], [Part("left", 1, 1, np.array([(0, 3)]))]))
+    return dp.Domain(conforming(RawMesh(points, [("triangle", cells)], [Part("left", 1, "line", np.array([(0, 3)]))])))
 
 
 def nan_field():

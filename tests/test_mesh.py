@@ -6,29 +6,13 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
-from support import DATA, PLATE_MESH, run, warns
+from support import DATA, PLATE_MESH, area, length, run, saved, warns
 
 import dplast as dp
-from dplast.mesh.parts import Boundary, Region
 
 MESHES = DATA / "meshes"
 GMSH = [f"{version}-{mode}" for version in ("2.2", "4.1") for mode in ("text", "binary")]
 CHORDS = 8 * np.sin(np.pi / 16)  # the length of a quarter of the unit circle drawn with four chords
-
-
-def length(domain, where):
-    return fd.assemble(1 * Boundary(domain, where).measure(6))
-
-
-def area(domain, where=None):
-    return fd.assemble(1 * Region(domain, where).measure(6))
-
-
-def saved(folder, name, data):
-    if fd.COMM_WORLD.rank == 0:
-        (folder / name).write_bytes(data if isinstance(data, bytes) else data.encode())
-    fd.COMM_WORLD.barrier()
-    return folder / name
 
 
 def check_straight_ring(domain):
@@ -104,7 +88,8 @@ def test_unused_nodes_and_reversed_cells(folder):
 
 @pytest.mark.parallel([1, 2])
 def test_abaqus_sets_and_surfaces():
-    domain = dp.read_mesh(MESHES / "bar.inp")
+    with warns(r"reference points \(1\)"):
+        domain = dp.read_mesh(MESHES / "bar.inp")
     assert (set(domain.regions), set(domain.points)) == ({"Steel", "Béton armé"}, {"Pin"})
     assert set(domain.boundaries) == {"Pull", "Steel skin", "Set-1", "Bar-1.Set-1"}
     assert length(domain, "steel skin") == pytest.approx(3)
@@ -195,11 +180,13 @@ def gmsh(nodes, elements):
 
 SQUARE, EDGE = ["0 0 0", "1 0 0", "1 1 0", "0 1 0", "2 0 0"], "1 2 1 1 1 2"
 BAD = {
-    "mixed cells: quad.* and triangle": gmsh(SQUARE, [EDGE, "3 2 2 1 1 2 3 4", "2 2 2 1 2 5 3"]),
+    "cells overlap": gmsh(SQUARE, [EDGE, "2 2 2 1 1 2 3", "2 2 2 1 2 3 4", "2 2 2 1 2 5 3"]),
     r"cell at \(1, 0\) is degenerate": gmsh(SQUARE, [EDGE, "2 2 2 1 1 2 3", "2 2 2 1 1 2 5"]),
-    "degenerate: it uses a node twice": gmsh(SQUARE, [EDGE, "3 2 2 1 1 2 3 3"]),
+    "degenerate: it is collapsed flat": gmsh(SQUARE, [EDGE, "3 2 2 1 1 2 2 1"]),
     "folded over": gmsh(SQUARE, [EDGE, "3 2 2 1 1 2 4 3"]),
-    "no named boundaries": gmsh(SQUARE, ["1 2 0 1 1 2", "2 2 0 1 1 2 3"]),
+    "SaveAll": (MESHES / "all-2.2.msh").read_text(),
+    "SaveParametric": (MESHES / "parametric-2.2.msh").read_text(),
+    "with Mesh.SaveParametric": (MESHES / "parametric-4.1.msh").read_text(),
     "no 2D or 3D cells": gmsh(SQUARE, [EDGE]),
     "not a side of any cell": gmsh(SQUARE, ["1 2 1 1 2 5", "2 2 2 1 1 2 3"]),
     "do not lie in a plane": gmsh(["0 0 0", "1 0 0", "0 1 1"], [EDGE, "2 2 2 1 1 2 3"]),

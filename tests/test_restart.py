@@ -68,7 +68,7 @@ def test_rows_past_the_checkpoint_are_not_doubled(folder, whole):
     check(folder, whole)
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("format1", 0.02), ("format2", 1e-5)])
+@pytest.mark.parametrize(("name", "tolerance"), [("format1", 0.02), ("format2", 1e-5), ("format3", 1e-5)])
 def test_every_format_still_opens(folder, whole, name, tolerance):
     """Format 1's rows come from first-order steps, and so few that a flow or a count of cells depends on them.
 
@@ -79,8 +79,10 @@ def test_every_format_still_opens(folder, whole, name, tolerance):
     history = resumable.run(stopped)
     assert_histories_agree({name: history[name][:3] for name in stored}, stored, 0, percent=0)
     skipped = ("passes", "substeps", "cuts", "flux_top", "_pct") if name == "format1" else ()
-    results = [column for column in whole if not column.endswith(skipped)]
+    results = [column for column in stored if not column.endswith(skipped)]
     assert_histories_agree(*({name: each[name][2:] for name in results} for each in (history, whole)), tolerance)
+    assert list(history) == list(whole)
+    assert np.isnan(history["plastic_area_pct"]).tolist() == [name != "format3"] * 3 + [False] * 2
     with np.load(DATA / name / "snapshots" / "step2.npz") as snapshot:
         np.testing.assert_array_equal(history.snapshots[0.05]["c"], snapshot["c"])
 

@@ -16,14 +16,16 @@ from dplast.fem.symbolic import RuntimeValue
 class Body:
     """``space`` is linear and continuous. The quadrature rule is the one for elements of this ``degree``."""
 
-    def __init__(self, mesh: Any, hypothesis: str | None = None, degree: int = 1) -> None:
+    def __init__(self, mesh: Any, hypothesis: str | None = None, degree: int = 1, thickness: float = 1) -> None:
         self.mesh, self.comm, self.dimension = mesh, mesh.comm, mesh.geometric_dimension
         self.hypothesis, self.axisymmetric, self.degree = hypothesis, hypothesis == "axisymmetric", int(degree)
         self.space = fd.FunctionSpace(mesh, "CG", 1)
         self.quadrature_degree = cells.quadrature_degree(mesh, self.degree)
         self.dx = fd.dx(domain=mesh, degree=self.quadrature_degree)
         self.extent = cells.extent(mesh)
-        self.weight: Any = 1  # turns an integral over the mesh into one over the body
+        self.thickness = float(thickness)
+        # This turns an integral over the mesh into one over the body.
+        self.weight: Any = 1 if thickness == 1 else RuntimeValue(self.thickness)
         if self.axisymmetric:
             if self.dimension != 2:
                 raise InputError(f"An axisymmetric problem needs a 2D mesh, not a {self.dimension}D one.")
@@ -44,3 +46,9 @@ class Body:
     def volumes(self) -> np.ndarray:
         """Each node's share of the body: the lumped mass matrix."""
         return vector_assembler(self.weighted(RuntimeValue(1.0), self.dx(degree=4)))()
+
+    @cached_property
+    def point_volumes(self) -> np.ndarray:
+        """Each quadrature point's share of the body, as (cell, point)."""
+        space = self.at_points().function_space()
+        return vector_assembler(fd.TestFunction(space) * self.weight * self.dx)()[cells.cell_nodes(space)]

@@ -63,21 +63,53 @@ def cell_coordinates(mesh: Any) -> np.ndarray:
     return points[cell_nodes(mesh.coordinates.function_space())]
 
 
+def bounding_box(mesh: Any) -> np.ndarray:
+    """Its lowest and its highest corner."""
+    axes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+    return np.array([parallel.extremes(mesh.comm, x) for x in axes]).T
+
+
 def extent(mesh: Any) -> float:
     """The longest side of the bounding box."""
-    axes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
-    return max(parallel.largest(mesh.comm, x) - parallel.smallest(mesh.comm, x) for x in axes)
+    return float(np.ptp(bounding_box(mesh), axis=0).max())
 
 
-def node_coordinates(space: Any) -> np.ndarray:
-    """(node, axis) for this rank's own nodes."""
-    mesh = space.mesh()
+def positions(mesh: Any, reference: np.ndarray) -> np.ndarray:
+    """(cell, point, axis) of reference points in this rank's cells, halo included."""
     geometry = mesh.coordinates.function_space()
-    points = np.empty((space.node_set.total_size, mesh.geometric_dimension))
-    corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    basis = tabulate(geometry, reference_nodes(space))
-    points[space.cell_node_map().values_with_halo] = basis @ corners[geometry.cell_node_map().values_with_halo]
-    return points[: space.node_set.size]
+    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return tabulate(geometry, reference) @ points[geometry.cell_node_map().values_with_halo]
+
+
+def node_coordinates(space: Any, halo: bool = False) -> np.ndarray:
+    """(node, axis) for this rank's own nodes, or for all that it has."""
+    points = np.empty((space.node_set.total_size, space.mesh().geometric_dimension))
+    points[space.cell_node_map().values_with_halo] = positions(space.mesh(), reference_nodes(space))
+    return points if halo else points[: space.node_set.size]
+
+
+def round_order(mesh: Any) -> Any:
+    """Firedrake numbers the corners of quadrilaterals and hexahedra like binary digits; this index goes round them."""
+    orders = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7, 3]}
+    return orders.get(mesh.ufl_cell().cellname, slice(None))
+
+
+def outer_facets(mesh: Any) -> np.ndarray:
+    """As DMPlex points of this rank."""
+    plex = mesh.topology_dm
+    return plex.getStratumIS("exterior_facets", 1).indices if plex.getStratumSize("exterior_facets", 1) else np.empty(0)
+
+
+def facets(mesh: Any, among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The facets among some DMPlex points: each once, with the global numbers and the positions of its vertices."""
+    linear = fd.FunctionSpace(mesh, "CG", 1)
+    corners = np.array(list(linear.finat_element.entity_closure_dofs()[mesh.geometric_dimension - 1].values()))
+    corners = corners[:, [0, 1, 3, 2]] if corners.shape[1] == 4 else corners
+    cell, side = np.nonzero(np.isin(own := mesh.cell_closure[:, -1 - len(corners) : -1], among))
+    points, first = np.unique(own[cell, side], return_index=True)
+    at = cell[first, None], corners[side[first]]
+    numbers = global_nodes(linear)[linear.cell_node_map().values_with_halo[at]]
+    return points, numbers, positions(mesh, reference_nodes(linear))[at]
 
 
 def nearest(among: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,11 +10,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl.classes import Expr
 
 from dplast.fem import cells, parallel
 from dplast.fem.body import Body
-from dplast.fem.symbolic import lift
+from dplast.fem.kernels import blaming
+from dplast.fem.symbolic import lift, rebuild
 
 ANY = "any"  # in place of a number, agrees with every other
 
@@ -43,7 +45,10 @@ class Fingerprint:
 
     def load(self, load: Any, time: float) -> Any:
         value = load.at(time, self.comm)
-        return self.moments(cells.evaluated(lift(value), self.body.space)) if isinstance(value, Expr) else float(value)
+        if not isinstance(value, Expr):
+            return float(value)
+        with blaming(load.name):
+            return self.moments(cells.evaluated(lift(_off_the_boundary(value)), self.body.space))
 
     def trials(self, fields: Mapping[str, fd.Function]) -> list[dict[fd.Function, Any]]:
         return [
@@ -62,3 +67,14 @@ class Fingerprint:
             function.dat.data[:] = values
         evaluate()
         return moments
+
+
+def _off_the_boundary(expression: Expr) -> Expr:
+    """With stand-ins for the normal and the size of a facet, so that it has a value at every node."""
+
+    def change(node: Expr, visit: Any) -> Expr | None:
+        if isinstance(node, ufl.classes.GeometricFacetQuantity):
+            return fd.Constant(0.6 ** np.arange(1, 1 + np.prod(node.ufl_shape)).reshape(node.ufl_shape))
+        return None
+
+    return rebuild(expression, change)

@@ -5,21 +5,58 @@ This is the one place that reaches below Firedrake's top-level interface. The pu
 mesh costs many times more than the kernel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.assemble import get_assembler
+from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.classes import Expr
 
+from dplast.errors import DplastError, InputError
 from dplast.fem.symbolic import without_variables
 
 
-def pointwise(expression: Expr, target: fd.Function) -> Callable[[], Any]:
-    """A call that interpolates ``expression`` into ``target``, which it may also read."""
-    interpolation = fd.interpolate(without_variables(expression), target.function_space())
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """For a block that compiles or runs a user's expression: a failure is put down to that expression."""
+    try:
+        yield
+    except (DplastError, MemoryError, OSError):
+        raise
+    except Exception as error:  # UFL, TSFC and PyOP2 raise many kinds
+        cause = ": ".join([type(error).__name__, *(line[:200] for line in str(error).strip().splitlines()[:1])])
+        raise InputError(
+            f"{name} could not be compiled ({cause}). Build it from the coordinates and Functions of this Domain's "
+            "mesh. FacetNormal has a value only in boundary loads, a field of the quadrature points only in material "
+            "laws, and a sum of hundreds of terms is better interpolated into a Function."
+        ) from None
+
+
+def pointwise(expression: Expr, target: fd.Function, name: str | None = None) -> Callable[[], Any]:
+    """A call that interpolates ``expression`` into ``target``, which it may also read. A user's has a ``name``."""
+    if name:
+        return blaming(name)(blaming(name)(pointwise)(expression, target))
+    interpolation = fd.interpolate(_keeping_constants(without_variables(expression)), target.function_space())
     return fd.get_interpolator(interpolation)._get_callable(tensor=target)  # noqa: SLF001
+
+
+def _keeping_constants(expression: Expr) -> Expr:
+    """A scalar or a vector, plus a zero that holds all its Constants.
+
+    Firedrake passes a kernel every Constant of its expression, but compiles it for those that survive simplification.
+    """
+    if not (constants := extract_firedrake_constants(expression)):
+        return expression
+    entries = ufl.as_vector([each[(0,) * len(each.ufl_shape)] if each.ufl_shape else each for each in constants])
+    zero = ufl.conditional(ufl.dot(entries, entries) < 0, 1, 0)
+    if not expression.ufl_shape:
+        return expression + zero
+    first, *rest = expression
+    return ufl.as_vector([first + zero, *rest])
 
 
 def vector_assembler(form: Any) -> Callable[[], np.ndarray]:

@@ -1,16 +1,29 @@
 """Named PETSc presets, and users' options laid over them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeAlias
 
 import petsctools
 from firedrake import PETSc
 
-from dplast.errors import InputError
+from dplast.errors import DplastError, InputError
+from dplast.fem import parallel
 
 SolverChoice: TypeAlias = str | Mapping[str, Any]
 
 _BOOMERAMG = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
+_RELAX = "pc_hypre_boomeramg_relax_type"
+
+
+@cache
+def ensure_clean_exit() -> Any:
+    """PETSc waits for ever at exit if only some ranks have a list of garbage. This gives each one that lasts."""
+    anchor = PETSc.Vec().create(PETSc.COMM_WORLD)  # the list goes with the last object on its communicator
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+    return anchor
 
 
 def boomeramg(**tuning: Any) -> dict[str, Any]:
@@ -29,6 +42,20 @@ def boomeramg(**tuning: Any) -> dict[str, Any]:
 def check_solver(solver: SolverChoice, names: tuple[str, ...] = ("amg", "direct")) -> None:
     if not isinstance(solver, Mapping) and solver not in names:
         raise InputError(f"solver must be {', '.join(map(repr, names))} or a dict of PETSc options, not {solver!r}.")
+    _own(solver)
+
+
+def _own(solver: SolverChoice) -> dict[str, Any]:
+    """The user's options, as PETSc reads them: flat, and without the dash of a command line."""
+    if not isinstance(solver, Mapping):
+        return {}
+    try:
+        options = petsctools.flatten_parameters(dict(solver))
+    except (TypeError, AttributeError):
+        options = {None: None}
+    if not all(isinstance(key, str) and re.fullmatch(r"-?[A-Za-z]\S*", key) for key in options):
+        raise InputError(f"Each key of solver must be one PETSc option, such as 'ksp_type'. It is {solver!r}.")
+    return {key.lstrip("-"): value for key, value in options.items()}
 
 
 def linear_options(solver: SolverChoice, amg: dict[str, Any], symmetric: bool = True) -> dict[str, Any]:
@@ -36,9 +63,11 @@ def linear_options(solver: SolverChoice, amg: dict[str, Any], symmetric: bool = 
     if solver == "amg":
         return amg
     if isinstance(solver, Mapping):
-        own = petsctools.flatten_parameters(dict(solver))
+        own = _own(solver)
         if own.get("pc_type", "hypre") != "hypre":
             amg = {key: value for key, value in amg.items() if not key.startswith("pc_")}
+        if f"{_RELAX}_all" in own:  # PETSc would let the preset's sweeps down and up override it
+            amg = {key: value for key, value in amg.items() if not key.startswith(_RELAX)}
         return amg | own
     # Not CHOLMOD: it aborts on the singular tangent of a collapse, where the step should be cut.
     return {
@@ -53,14 +82,38 @@ class Nonlinear:
 
     def __init__(self, comm: Any, options: dict[str, Any], solver: SolverChoice, prefix: str) -> None:
         self.snes, self.options = PETSc.SNES().create(comm), options
-        self.own_tolerance = not (isinstance(solver, Mapping) and "ksp_rtol" in options)
-        manager = petsctools.OptionsManager(options, default_prefix=prefix)
+        self._comm, self._name, self._given = comm, prefix, _own(solver)
+        self.own_tolerance, self._unused = "ksp_rtol" not in self._given, set(self._given)
+        self._manager = petsctools.OptionsManager(options, default_prefix=prefix)
+        with self.applied():
+            self.snes.setOptionsPrefix(self._manager.options_prefix)
+            self.snes.setFromOptions()
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Solves must run in this block: PETSc reads some options only then."""
         try:
-            manager.set_from_options(self.snes)
+            with self._manager.inserted_options():
+                yield
+                self._unused -= {key for key in self._unused if PETSc.Options(self._manager.options_prefix).used(key)}
         except PETSc.Error as error:
-            detail = [line.split("] ", 1)[-1] for line in str(error).splitlines() if " at " not in line]
-            raise InputError(f"PETSc refused the solver options: {' '.join(detail[1:] or detail)}") from error
-        self.applied = manager.inserted_options  # solves must run inside this context
+            if isinstance(error.__cause__, DplastError | KeyboardInterrupt):  # from one of our callbacks
+                raise error.__cause__ from None
+            if not self._given or (error.__cause__ and not isinstance(error.__cause__, ImportError)):
+                raise
+            lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line]
+            lines = [str(error.__cause__)] if error.__cause__ else lines
+            raise InputError(
+                f"PETSc refused the solver options {self._given} of {self._name}: {' '.join(lines)} "
+                "Correct them, or leave solver out."
+            ) from None
+        if self._unused and self.snes.ksp.getIterationNumber():
+            unused, self._unused = sorted(self._unused), set()
+            parallel.warn(
+                self._comm,
+                f"PETSc never used these solver options of {self._name}: {', '.join(unused)}. "
+                "Check their spelling, and that they belong to the chosen solver.",
+            )
 
     def forget_failure(self) -> None:
         """A factorisation that has failed once keeps failing, or aborts, unless it is thrown away."""

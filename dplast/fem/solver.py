@@ -20,7 +20,7 @@ Sample: TypeAlias = Callable[[fd.Function], np.ndarray]  # a field as an array w
 
 
 class Problem(Protocol):
-    """What the user describes. It may also have a ``hypothesis`` and a ``degree``, which set the Body's."""
+    """What the user describes. It may also have the Body's ``hypothesis``, ``degree`` and ``thickness``."""
 
     domain: Any
     stage: int  # under OneWay, fields reach only this stage and later ones: species is 1, and the solid 2
@@ -55,6 +55,7 @@ class Solver(ABC):
 
     name: str  # of its cost columns, and of its part of a checkpoint
     counters: tuple[str, ...] = ()  # the columns for its outer and linear iterations
+    appended: tuple[str, ...] = ()  # columns that go last, so that those of earlier releases keep their places
     summary = ""  # its part of a line of progress, as a template of its columns
     transient = False  # whether it has rates in time, and so an error()
     conditions: Sequence[Any] = ()

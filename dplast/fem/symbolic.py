@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
+from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.classes import Expr, Power, RealValue, Variable, VariableDerivative
@@ -14,6 +15,11 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dplast.errors import InputError, check_number
 
 Parameter: TypeAlias = float | Expr | Callable[..., Any]
+
+_NO_VALUE = {
+    classes.Argument: "a test or trial function. Give the value itself, not a form",
+    classes.ComplexValue: "a complex number. Give a real one",
+}
 
 
 class RuntimeValue(fd.Constant):
@@ -37,11 +43,23 @@ def check_parameter(name: str, value: Any, **limits: float) -> None:
     if isinstance(value, Expr):
         if value.ufl_shape:
             raise InputError(f"{name} must be a scalar, not an expression of shape {value.ufl_shape}.")
+        check_expression(name, value)
     elif not callable(value):
         check_number(name, value, **limits)
 
 
-def _rebuild(expression: Expr, change: Callable[[Expr, Callable[[Expr], Expr]], Expr | None]) -> Expr:
+def check_expression(name: str, value: Expr) -> None:
+    """Refuse what has no value at a point."""
+    if value.ufl_free_indices:
+        raise InputError(f"{name} has a free index. Pick a component, or sum over them.")
+    if isinstance(value, classes.Condition):
+        raise InputError(f"{name} is a comparison, which has no value. Use ufl.conditional(comparison, 1, 0).")
+    for terminal in traverse_unique_terminals(value):
+        for what in (what for kind, what in _NO_VALUE.items() if isinstance(terminal, kind)):
+            raise InputError(f"{name} holds {what}.")
+
+
+def rebuild(expression: Expr, change: Callable[[Expr, Callable[[Expr], Expr]], Expr | None]) -> Expr:
     """A copy in which ``change(node, visit)`` replaces each node for which it returns something."""
     seen: dict[int, Expr] = {}
 
@@ -55,7 +73,10 @@ def _rebuild(expression: Expr, change: Callable[[Expr, Callable[[Expr], Expr]], 
             new = node._ufl_expr_reconstruct_(*map(visit, node.ufl_operands))
         return seen.setdefault(id(node), new)
 
-    return visit(expression)
+    try:
+        return visit(expression)
+    except RecursionError:
+        raise InputError("An expression has too many terms to compile. Interpolate it into a Function first.") from None
 
 
 def lift(expression: Any) -> Expr:
@@ -64,9 +85,11 @@ def lift(expression: Any) -> Expr:
     def change(node: Expr, visit: Callable[[Expr], Expr]) -> Expr | None:
         if isinstance(node, Power) and isinstance(power := node.ufl_operands[1], RealValue) and float(power) == 2:
             return visit(node.ufl_operands[0]) ** 2
+        if isinstance(node, classes.BesselFunction):  # its order must be a literal
+            return node._ufl_expr_reconstruct_(node.ufl_operands[0], visit(node.ufl_operands[1]))
         return RuntimeValue(float(node)) if isinstance(node, RealValue) else None
 
-    return RuntimeValue(float(expression)) if isinstance(expression, Real) else _rebuild(expression, change)
+    return RuntimeValue(float(expression)) if isinstance(expression, Real) else rebuild(expression, change)
 
 
 def without_variables(expression: Expr) -> Expr:
@@ -82,7 +105,7 @@ def without_variables(expression: Expr) -> Expr:
         return visit(node.ufl_operands[0]) if isinstance(node, Variable) else None
 
     expanded: list[Expr] = []
-    return _rebuild(expression, change) if has_type(expression, Variable) else expression
+    return rebuild(expression, change) if has_type(expression, Variable) else expression
 
 
 def scalar(name: str, value: Any) -> Expr:

@@ -8,11 +8,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from ufl.classes import Expr, Zero
+from ufl.domain import extract_domains
 
 from dplast.errors import InputError, place
 from dplast.fem import parallel
 from dplast.fem.cells import node_coordinates
-from dplast.fem.kernels import pointwise, vector_assembler
+from dplast.fem.kernels import blaming, pointwise, vector_assembler
 from dplast.fem.symbolic import is_fixed, is_sequence, lift
 from dplast.loads.load import Load
 
@@ -31,10 +32,11 @@ class Evaluated:
         value = self.load.at(time, self.comm)
         if not isinstance(value, Expr):
             return value * self.unit
-        if value is not self._expression:
-            self._expression, self._kernel = value, self._compile(lift(value))
-            self._kernel = cache(self._kernel) if is_fixed(value) else self._kernel
-        values = self._kernel()
+        with blaming(self.name):
+            if value is not self._expression:
+                self._expression, self._kernel = value, self._compile(lift(value))
+                self._kernel = cache(self._kernel) if is_fixed(value) else self._kernel
+            values = self._kernel()
         if parallel.anywhere(self.comm, ~np.isfinite(values)):
             raise InputError(f"{self.name} is NaN or infinite somewhere at t = {time:g}. Check its expression.")
         return values.copy()
@@ -50,6 +52,19 @@ class NodalLoad(Evaluated):
     @cached_property
     def unit(self) -> np.ndarray:  # type: ignore[override]
         return self._compile(lift(1.0))()
+
+
+class NodalTotal(Evaluated):
+    """A load that is one number, of which each node has its share."""
+
+    def __init__(self, load: Load, space: Any, shares: np.ndarray) -> None:
+        super().__init__(load, space)
+        self.unit = shares
+
+    def _compile(self, expression: Expr) -> Callable[[], np.ndarray]:
+        if extract_domains(expression):
+            raise InputError(f"{self.name} is a total, so it cannot depend on position. Use a number, or a Traction.")
+        return lambda: float(expression) * self.unit
 
 
 class NodalValue(Evaluated):

@@ -8,7 +8,9 @@ from typing import Self
 import numpy as np
 
 from dplast.errors import InputError, check_count
-from dplast.loads.tables import Column, increasing, read_table, table_columns
+from dplast.loads.tables import Column, Wanted, increasing, read_table, table_columns
+
+_TIME = Wanted("time", ["((total|test|elapsed) )?time|zeit|temps"])
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,8 @@ class Ramp:
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> Self:
-        """Read times and values. ``columns`` picks two of several, by heading or by position from 0."""
-        return cls(*read_table(path, columns, decimal, encoding, "time"))
+        """Read times and values. ``columns`` picks them, by heading or position from 0, if headings do not."""
+        return cls(*read_table(path, columns, decimal, encoding, _TIME).columns)
 
     def repeat(self, cycles: int) -> "Ramp":
         """This history, ``cycles`` times end to end."""

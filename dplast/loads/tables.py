@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,14 @@ _MARKS = (
 )
 _NUMERIC = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
 _COULD_BE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class Wanted(NamedTuple):
+    """Patterns for the headings of two columns, the most telling first, and the ``word`` that marks the first."""
+
+    word: str
+    first: Sequence[str]
+    second: Sequence[str] = ()
 
 
 def numbers(name: str, values: Any) -> tuple[float, ...]:
@@ -63,8 +71,8 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"Cannot read '{path}': {error.strerror}. Check the path.") from error
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """Text with Unix line ends. Bytes that are not UTF-8 or marked otherwise are taken as Windows-1252."""
+def decode(data: bytes, encoding: str | None = None, unix: bool = True) -> str:
+    """Text, with ``unix`` line ends. Bytes that are not UTF-8 or marked otherwise are taken as Windows-1252."""
     if encoding is None:
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:4]:
@@ -75,7 +83,8 @@ def decode(data: bytes, encoding: str | None = None) -> str:
         raise InputError(f"Unknown encoding {encoding!r}; use a name such as 'utf-8' or 'cp1252'.") from None
     except UnicodeDecodeError:
         text = data.decode(encoding or "cp1252", errors="replace")
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if unix else text
 
 
 def folded(name: str) -> str:
@@ -83,29 +92,61 @@ def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
+class Table(NamedTuple):
+    columns: list[list[float]]
+    headings: list[str]  # folded, with their units
+
+
 def read_table(
     path: str | PathLike[str],
     columns: tuple[Column, Column] | None,
     decimal: str | None,
     encoding: str | None,
-    first: str,
-) -> tuple[list[float], list[float]]:
-    """Two columns of a CSV file, of which ``first`` comes first. A file with more than one reading is refused."""
+    wanted: Wanted,
+) -> Table:
+    """Two columns of a CSV file. A file with more than one reading is refused."""
     check_choice("decimal", decimal, (None, ".", ","))
     text = decode(read_bytes(Path(path)), encoding)
     try:
         delimiter, rows = _split(text)
         heading, body = _heading_and_body(rows)
-        chosen = _choose(heading, body, columns)
-        headed = [any(first in folded(cell) for _, row in heading[-2:] for cell in row[i : i + 1]) for i in chosen]
-        if columns is None and headed == [False, True]:
-            raise InputError(f"its second column is headed '{first}', which must come first. Pass columns=(1, 0).")
+        names = _names(heading, body)
+        chosen = _choose(heading, body, _recognised(names, wanted) if columns is None else columns)
+        headings = [names.get(index, "") for index in chosen]
+        if columns is None and [wanted.word in name for name in headings] == [False, True]:
+            raise InputError(
+                f"its second column is headed '{wanted.word}', which must come first. Pass columns=(1, 0)."
+            )
         cells = [(line, row[index] if index < len(row) else "") for line, row in body for index in chosen]
         mark = decimal or _decimal_mark(cells, delimiter)
         values = [_number(line, cell, mark) for line, cell in cells]
     except (InputError, csv.Error) as error:
         raise InputError(f"Cannot read '{path}': {error}") from None
-    return values[0::2], values[1::2]
+    return Table([values[0::2], values[1::2]], headings)
+
+
+def _names(heading: _Rows, body: _Rows) -> dict[int, str]:
+    """The heading of each column of numbers. A second row of headings holds the units."""
+    used = sorted({index for _, row in body for index, cell in enumerate(row) if _NUMERIC.fullmatch(cell)})
+    width = max(len(row) for _, row in body)
+    # A title has too few cells, and headings that were split at their spaces have too many.
+    rows = [row for _, row in heading[-2:] if sum(map(bool, row)) > 1 and not any(row[width:])]
+    rows = [row + [""] * width for row in rows]
+    return {i: folded(" ".join(f"({row[i]})" if n else row[i] for n, row in enumerate(rows))) for i in used}
+
+
+def _recognised(names: dict[int, str], wanted: Wanted) -> tuple[int, int] | None:
+    """The two columns, if their headings leave no doubt."""
+    bare = {index: re.split(r"\s*[(\[/,%]| in ", name)[0] for index, name in names.items()}
+
+    def find(patterns: Sequence[str]) -> list[int]:
+        found = ([index for index, name in bare.items() if re.fullmatch(pattern, name)] for pattern in patterns)
+        return next(filter(None, found), [])
+
+    first, second = find(wanted.first), find(wanted.second)
+    if not wanted.second:
+        second = [index for index in names if index not in first]
+    return (first[0], second[0]) if len(first) == len(second) == 1 else None
 
 
 def _split(text: str) -> tuple[str, _Rows]:

@@ -9,7 +9,7 @@ from ufl.classes import Expr
 
 from dplast.errors import InputError, check_choice, check_number
 from dplast.fem.laws import Law, call_law, checked, parameter, parameters
-from dplast.fem.symbolic import Parameter, check_parameter, is_sequence, lift, scalar
+from dplast.fem.symbolic import Parameter, check_expression, check_parameter, is_sequence, lift, scalar
 
 # A diffusivity gets these by name even as its only argument.
 _NAMED = ("c", "strain", "plastic_strain", "kappa")
@@ -80,7 +80,10 @@ def unstrained_tensor(law: Diffusivity, dimension: int, c: Expr) -> Expr:
         value = call_law("The diffusivity", value, named=_NAMED, c=c)
         if is_sequence(value):
             return ufl.as_tensor([resolve(entry) for entry in value])
-        return lift(value) if isinstance(value, Expr) else scalar("The diffusivity", value)
+        if not isinstance(value, Expr):
+            return scalar("The diffusivity", value)
+        check_expression("The diffusivity", value)
+        return lift(value)
 
     given = resolve(law.principal)
     if given.ufl_shape == ():

@@ -1,18 +1,19 @@
 """Flow stress as a function ``(kappa, c)`` of equivalent plastic strain and concentration."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from os import PathLike
-from typing import Self
+from typing import Any, Self
 
-import numpy as np
 import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError
 from dplast.fem.laws import Law, checked, parameters
-from dplast.fem.symbolic import Parameter, RuntimeValue
+from dplast.fem.lookup import piecewise_linear
+from dplast.fem.symbolic import Parameter
 from dplast.loads.tables import Column, increasing, read_table, table_columns
+from dplast.materials import tensile
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,7 @@ class TabulatedHardening(Law):
     plastic_strain: Sequence[float]
     stress: Sequence[float]
     factor: Parameter = checked(1.0, above=0)
+    necking_strain: float | None = field(default=None, init=False, compare=False)  # where a tensile test ended it
 
     def __post_init__(self) -> None:
         strain, stress = table_columns("TabulatedHardening", plastic_strain=self.plastic_strain, stress=self.stress)
@@ -94,17 +96,30 @@ class TabulatedHardening(Law):
         decimal: str | None = None,
         encoding: str | None = None,
     ) -> Self:
-        """Read plastic strain and stress. ``columns`` picks two of several, by heading or by position from 0."""
-        return cls(*read_table(path, columns, decimal, encoding, "strain"), factor)
+        """Read plastic strain and stress. ``columns`` picks them, by heading or position from 0, if headings do not."""
+        return cls(*tensile.in_plain_strain(read_table(path, columns, decimal, encoding, tensile.FLOW_CURVE)), factor)
+
+    @classmethod
+    def from_tensile_test(
+        cls,
+        record: str | PathLike[str] | tuple[Any, Any],
+        young: float | None = None,
+        *,
+        columns: tuple[Column, Column] | None = None,
+        factor: Parameter = 1.0,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> Self:
+        """The flow curve up to necking, from engineering strain and stress in a CSV file or a pair of arrays.
+
+        The elastic slope is measured from the record. ``young`` checks it, and stands in if the record has none.
+        """
+        if isinstance(record, str | PathLike):
+            record = tensile.engineering(read_table(record, columns, decimal, encoding, tensile.RECORD))
+        strain, stress = tensile.flow_curve(record, young)
+        law = cls(strain.tolist(), stress.tolist(), factor)
+        object.__setattr__(law, "necking_strain", law.plastic_strain[-1])
+        return law
 
     def __call__(self, kappa: Expr, c: Expr) -> Expr:
-        slopes = np.append(np.diff(self.stress) / np.diff(self.plastic_strain), 0)
-        table = RuntimeValue(np.array([self.plastic_strain, self.stress, slopes]))
-
-        def segment(first: int, end: int) -> Expr:
-            if end - first == 1:
-                return table[1, first] + table[2, first] * (kappa - table[0, first])
-            middle = (first + end) // 2
-            return ufl.conditional(kappa < table[0, middle], segment(first, middle), segment(middle, end))
-
-        return parameters(self, c).factor * segment(0, len(slopes))
+        return parameters(self, c).factor * piecewise_linear(kappa, self.plastic_strain, self.stress)

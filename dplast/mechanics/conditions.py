@@ -22,6 +22,10 @@ class Traction(_Components):
     """Force per area on a boundary."""
 
 
+class Force(_Components):
+    """A total force: spread evenly over a boundary or along named edges, or shared equally by named points."""
+
+
 class Pressure(OnBoundary):
     """Normal force per area; a positive value pushes on the body."""
 

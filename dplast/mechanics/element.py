@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from dplast.errors import InputError, check_choice
+from dplast.errors import InputError, check_choice, check_number
 from dplast.fem import Body
 from dplast.materials.return_map import mode_basis
 from dplast.mesh.domain import Domain
@@ -17,7 +17,9 @@ HYPOTHESES = ("plane_stress", "plane_strain", "axisymmetric", "3d")
 
 
 class Element(Body):
-    def __init__(self, domain: Domain, hypothesis: str | None, degree: int, dilatation: str) -> None:
+    def __init__(
+        self, domain: Domain, hypothesis: str | None, degree: int, dilatation: str, thickness: float = 1
+    ) -> None:
         if hypothesis is None and domain.dimension == 2:
             raise InputError("A 2D mesh needs hypothesis='plane_stress', 'plane_strain' or 'axisymmetric'.")
         hypothesis = "3d" if hypothesis is None else hypothesis
@@ -27,7 +29,10 @@ class Element(Body):
         needed = 3 if hypothesis == "3d" else 2
         if domain.dimension != needed:
             raise InputError(f"hypothesis={hypothesis!r} needs a {needed}D mesh, but this one is {domain.dimension}D.")
-        super().__init__(domain.mesh, hypothesis, degree)
+        check_number("thickness", thickness, above=0)
+        if thickness != 1 and not hypothesis.startswith("plane"):
+            raise InputError(f"thickness is for plane stress and plane strain. With {hypothesis!r}, leave it out.")
+        super().__init__(domain.mesh, hypothesis, degree, thickness)
         self.plane_stress = hypothesis == "plane_stress"
         self.simplex: bool = self.mesh.ufl_cell().is_simplex
         self.basis = mode_basis(hypothesis)

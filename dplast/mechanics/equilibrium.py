@@ -8,7 +8,8 @@ import numpy as np
 
 from dplast.errors import StepFailure
 from dplast.fem import Arrays, Body, Fingerprint, Inputs, Sample, Solver, parallel, petsc
-from dplast.fem.cells import AXES, cell_nodes
+from dplast.fem.cells import AXES, cell_nodes, evaluated
+from dplast.fem.symbolic import lift
 from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
 from dplast.mechanics.loading import Loading
@@ -25,11 +26,16 @@ class _Level(NamedTuple):
     force: np.ndarray
 
 
+def _necking_strain(solid: Any) -> float | None:
+    return getattr(solid.hardening, "necking_strain", None)
+
+
 class Equilibrium(Solver):
     """``given`` is the concentration as a load. Without it, or another solver's, the user may assign one."""
 
     name, counters = "mechanics", ("newton_iterations", "linear_iterations")
-    summary = "Newton {newton_iterations:>2}  plastic {plastic_zone_pct:5.1f} %"
+    summary = "Newton {newton_iterations:>2}  plastic {plastic_area_pct:5.1f} %"
+    appended = ("plastic_area_pct", "yielding_area_pct")
 
     def __init__(
         self,
@@ -52,6 +58,10 @@ class Equilibrium(Solver):
         self.arguments = inputs.functions | {"c": self._c}
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
         self._assigned = "c" not in inputs and given is None
+        self._necking = None  # at each point, where its flow curve ends
+        if any(map(_necking_strain, solids.materials)):
+            ends = solids.select(lambda solid: lift(_necking_strain(solid) or np.inf))
+            self._necking = evaluated(ends, body.at_points().function_space())
 
     def reset(self, time: float) -> None:
         self._points.reset()
@@ -134,6 +144,12 @@ class Equilibrium(Solver):
         self._keep()
         if parallel.largest(self.comm, self._points.values("kappa")) > 0.2:
             self._warn_once("strain", "The plastic strain exceeds 0.2, where small-strain theory is a poor guide.")
+        if self._necking is not None and parallel.anywhere(self.comm, self.field("kappa") > self._necking):
+            self._warn_once(
+                "necking",
+                "The plastic strain has passed the necking point of the tensile test, beyond which the flow curve is "
+                "taken as level. To go on hardening, extend the table, or fit a law such as SwiftHardening to it.",
+            )
 
     def _check_locking(self) -> None:
         known, plastic = self._points.known, self._points.plastic
@@ -169,6 +185,9 @@ class Equilibrium(Solver):
             "plastic_zone_pct": parallel.percentage(comm, (kappa[by_cell] > 0).any(axis=1)),
             "yielding_pct": parallel.percentage(comm, grown[by_cell].any(axis=1)),
         }
+        volumes = self.body.point_volumes
+        for name, flags in zip(self.appended, (kappa > 0, grown), strict=True):
+            row[name] = 100 * parallel.total(comm, volumes * flags[by_cell]) / parallel.total(comm, volumes)
         reactions = self._loading.supports.totals(comm, self._imbalance)
         return row | {f"reaction_{AXES[axis]}_{part}": value for (part, axis), value in reactions.items() if part}
 
@@ -206,11 +225,15 @@ class Equilibrium(Solver):
         self.rollback()
 
     def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
-        points = self._points
+        points, element = self._points, self._element
         # Plastic strains from 1e-5 to 1 across the body sample the whole hardening curve.
         spread = 0.1 ** (1 + fingerprint.wave(points.state.function_space(), (37.0, 53.0, 71.0)))[:, None]
         identity = {
-            "element": [self._element.degree, self._element.pressure_space is not None],
+            "element": [
+                element.degree,
+                element.pressure_space is not None,
+                *[element.thickness] * (element.thickness != 1),
+            ],
             "solid": [
                 fingerprint.sampled(trial | {points.state: kappa * spread}, points.prepare)
                 for trial in fingerprint.trials(self.arguments)

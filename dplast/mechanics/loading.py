@@ -13,8 +13,8 @@ from dplast.fem import parallel
 from dplast.fem.cells import AXES, node_coordinates
 from dplast.loads.conditions import label, loads_of
 from dplast.loads.load import Load
-from dplast.loads.nodal import Constraint, Constraints, Evaluated, NodalLoad, NodalValue, part_name
-from dplast.mechanics.conditions import Displacement, Pressure, Traction
+from dplast.loads.nodal import Constraint, Constraints, Evaluated, NodalLoad, NodalTotal, NodalValue, part_name
+from dplast.mechanics.conditions import Displacement, Force, Pressure, Traction
 from dplast.mechanics.element import Element
 from dplast.mesh.bodies import bodies
 from dplast.mesh.domain import Domain
@@ -43,32 +43,55 @@ class Loading:
         if element.axisymmetric:
             nodes = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * element.extent)
             held.append(Constraint("", NodalValue(Load("x = 0 on the axis", 0.0), space, nodes), size * nodes))
-        self.forces = [load for load in self.loads if isinstance(load, NodalLoad)]
+        self.forces = [load for load in self.loads if not isinstance(load, NodalValue)]
         self.supports = Constraints(held, self.coordinates.size)
         self._check_overlaps()
         self._check_held()
 
-    def _force(self, condition: Any, name: str, load: Load) -> NodalLoad:
+    def _force(self, condition: Any, name: str, load: Load) -> Evaluated:
         element = self.element
+        if isinstance(condition, Force):
+            return NodalTotal(load, element.vector_space, self._shares(condition, name))
         v = fd.TestFunction(element.vector_space)
         dA = part_of(self.domain, condition).measure(2 * element.degree + 2)
         work = -fd.dot(fd.FacetNormal(element.mesh), v) if isinstance(condition, Pressure) else v[AXES.index(name)]
         return NodalLoad(load, element.vector_space, lambda value: value * (work * element.weight) * dA)
 
+    def _shares(self, force: Force, axis: str) -> np.ndarray:
+        """Of a total force, for every unknown."""
+        shares = Boundary(self.domain, force.where).point_shares(self.element.scalar_space)
+        if shares is not None:
+            return np.outer(shares, np.eye(self.domain.dimension)[AXES.index(axis)]).ravel()
+        areas = self._force(Traction(force.where, x=1), axis, Load("A unit traction", 1.0)).unit
+        if (
+            area := parallel.total(self.domain.comm, areas)
+        ) <= 1e-12 * self.element.extent**2 * self.element.axisymmetric:
+            raise InputError(f"{label(force)} has no area to act on: it lies on the axis. Load another boundary.")
+        return areas / area
+
     def _check_overlaps(self) -> None:
         for held in (condition for condition in self.conditions if isinstance(condition, Displacement)):
-            for force in (condition for condition in self.conditions if isinstance(condition, Traction | Pressure)):
+            for force in (
+                condition for condition in self.conditions if isinstance(condition, Traction | Pressure | Force)
+            ):
                 acting = {name for name, load in loads_of(force).items() if callable(load.given) or load.given}
                 if isinstance(force, Pressure) and acting:
                     acting = self._normal_axes(force)
                     clash = acting <= set(loads_of(held))
                 else:
                     clash = bool(acting & set(loads_of(held)))
-                if clash and Boundary(self.domain, held.where).overlaps(force.where):
+                if clash and self._meet(held, force):
                     raise InputError(
                         f"Conflicting conditions: {label(held)} and {label(force)} act on the same boundary in the "
                         "same direction. Prescribe the displacement or the force, not both."
                     )
+
+    def _meet(self, held: Displacement, force: Any) -> bool:
+        """Whether they have a facet in common, or all of a force on points would go straight into the support."""
+        support, space = Boundary(self.domain, held.where), self.element.scalar_space
+        if not isinstance(force, Force) or (shares := Boundary(self.domain, force.where).point_shares(space)) is None:
+            return support.overlaps(force.where)
+        return parallel.total(self.domain.comm, shares[support.nodes(space)]) > 1 - 1e-9
 
     def _normal_axes(self, pressure: Pressure) -> set[str]:
         """The axes along which a pressure pushes."""

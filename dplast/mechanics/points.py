@@ -10,7 +10,7 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import MaterialError, place
-from dplast.fem import parallel
+from dplast.fem import lookup, parallel
 from dplast.fem.cells import node_coordinates
 from dplast.fem.kernels import pointwise, vector_assembler
 from dplast.fem.laws import parameter, reading
@@ -64,7 +64,7 @@ class MaterialPoints:
 
     @cached_property
     def _update_properties(self) -> Callable[[], Any]:
-        return pointwise(self._law, self.properties)
+        return lookup.pointwise(self._law, self.properties, "A law of the solid")
 
     @cached_property
     def _update_strain(self) -> Callable[[], Any]:
@@ -94,7 +94,8 @@ class MaterialPoints:
             with reading(self._inputs):
                 return self.solids.select(lambda solid: laws.flow_stress(solid, kappa, self._known.c))
 
-        return pointwise(_pack(self._map.iterate(Iterate(*self.iterate), self._first, flow_stress)), self.iterate)
+        step = self._map.iterate(Iterate(*self.iterate), self._first, flow_stress)
+        return lookup.pointwise(_pack(step), self.iterate, "The hardening law")
 
     @cached_property
     def _update_response(self) -> Callable[[], Any]:

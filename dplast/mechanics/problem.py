@@ -14,7 +14,7 @@ from dplast.loads.conditions import checked_conditions
 from dplast.loads.load import Load, LoadValue
 from dplast.loads.nodal import NodalValue
 from dplast.materials.solid import Solid
-from dplast.mechanics.conditions import BodyForce, Displacement, Pressure, Traction
+from dplast.mechanics.conditions import BodyForce, Displacement, Force, Pressure, Traction
 from dplast.mechanics.element import Element
 from dplast.mechanics.equilibrium import Equilibrium
 from dplast.mechanics.fields import FIELDS, Results
@@ -30,7 +30,8 @@ class Mechanics:
 
     The fields are Firedrake Functions that follow the solution: ``displacement`` and ``concentration``
     at the nodes, and stresses and strains at the quadrature points. ``concentration=`` sets the
-    concentration that the solid sees in a simulation without transport.
+    concentration that the solid sees in a simulation without transport. In the plane, forces and amounts
+    are those of a body of this ``thickness``.
     """
 
     stage = 2
@@ -47,13 +48,16 @@ class Mechanics:
         *,
         dilatation: str = "auto",
         concentration: LoadValue | None = None,
+        thickness: float = 1,
     ) -> None:
         check_domain(domain)
         petsc.check_solver(solver)
         self.domain, self.solid, self.degree, self.solver = domain, solid, degree, solver
-        self.conditions = checked_conditions("Mechanics", conditions, (Displacement, Traction, Pressure, BodyForce))
-        element = Element(domain, hypothesis, degree, dilatation)
-        self.hypothesis = element.hypothesis
+        self.conditions = checked_conditions(
+            "Mechanics", conditions, (Displacement, Traction, Pressure, Force, BodyForce)
+        )
+        element = Element(domain, hypothesis, degree, dilatation, thickness)
+        self.hypothesis, self.thickness = element.hypothesis, thickness
         self._results = Results(element)
         self.displacement, self.concentration = self._results.displacement, self._results.concentration
         self._given = None

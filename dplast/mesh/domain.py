@@ -1,6 +1,7 @@
 """A mesh whose boundaries, regions and points have names."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -8,58 +9,86 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import InputError, place
-from dplast.fem import cells, parallel
+from dplast.fem import cells, parallel, petsc
+from dplast.mesh.build import build
+from dplast.mesh.conforming import Conforming, conforming
 from dplast.mesh.formats.netgen import from_netgen, is_netgen, netgen_names
 from dplast.mesh.parts import Boundary, Region
-from dplast.mesh.raw import RawMesh, build
+from dplast.mesh.picks import Pick
+from dplast.mesh.points import NodeSet
 
 Markers: TypeAlias = int | tuple[int, ...]
+Function: TypeAlias = Callable[..., Any]
 
 
 class Domain:
-    """A Firedrake or Netgen mesh with named parts.
+    """A Firedrake or Netgen mesh with named parts. A Netgen mesh brings its own names.
 
     ``boundaries`` and ``regions`` map a name to a marker or a tuple of markers; ``points`` maps a name to
-    the coordinates of one or more nodes. A Netgen mesh brings its own names.
+    the coordinates of one or more nodes. Each may also be a function of position, such as ``lambda x, y: x < 1e-9``.
     """
 
     def __init__(
         self,
         mesh: Any,
-        boundaries: Mapping[str, Markers] | None = None,
-        regions: Mapping[str, Markers] | None = None,
+        boundaries: Mapping[str, Markers | Function] | None = None,
+        regions: Mapping[str, Markers | Function] | None = None,
         *,
         points: Mapping[str, Any] | None = None,
     ) -> None:
+        check_names(boundaries=boundaries, regions=regions, points=points)
         self.boundaries: dict[str, Markers] = {}
         self.regions: dict[str, Markers] = {}
-        self.points: dict[str, np.ndarray] = {}
+        self.node_sets: dict[str, NodeSet] = {}  # what is known of points beyond their coordinates
         if is_netgen(mesh):
             source = mesh
-            mesh = parallel.on_root(fd.COMM_WORLD, lambda: from_netgen(source))
-        if isinstance(mesh, RawMesh):
-            mesh, self.boundaries, self.regions, self.points = build(mesh, fd.COMM_WORLD)
+            mesh = parallel.on_root(fd.COMM_WORLD, lambda: conforming(from_netgen(source)))
+        if isinstance(mesh, Conforming):
+            if mesh.note:
+                parallel.warn(fd.COMM_WORLD, mesh.note)
+            mesh, self.boundaries, self.regions, self.node_sets = build(mesh, fd.COMM_WORLD)
         elif hasattr(mesh, "netgen_mesh"):
             self.boundaries, self.regions = (netgen_names(mesh.netgen_mesh, codim) for codim in (1, 0))
         _check_kind(mesh)
         self.mesh = mesh
         self.comm = mesh.comm
+        if self.comm.size == fd.COMM_WORLD.size:
+            petsc.ensure_clean_exit()
         self.dimension: int = mesh.geometric_dimension
-        for kind, known, given in ((Boundary, self.boundaries, boundaries), (Region, self.regions, regions)):
-            resolved = {name: kind(self, where).markers() for name, where in (given or {}).items()}
-            known.update({name: markers if len(markers) > 1 else markers[0] for name, markers in resolved.items()})
-        for name, coordinates in (points or {}).items():
-            self.points[name] = np.atleast_2d(np.asarray(coordinates, dtype=float))
-            if self.points[name].shape[1:] != (self.dimension,):
-                raise InputError(f"The point {name!r} needs {self.dimension} coordinates.")
+        self.points = {name: named.coordinates for name, named in self.node_sets.items() if len(named.coordinates)}
         self._check_cells()
+        self._name(boundaries or {}, regions or {}, points or {})
+
+    def _name(self, boundaries: Mapping[str, Any], regions: Mapping[str, Any], points: Mapping[str, Any]) -> None:
+        """A name that the user gives replaces the file's."""
+        for kind, known, given in ((Boundary, self.boundaries, boundaries), (Region, self.regions, regions)):
+            resolved = {name: kind(self, where).markers() for name, where in given.items() if not callable(where)}
+            for name, where in given.items():
+                if callable(where):
+                    resolved[name] = (getattr(Pick(self.mesh, kind.kind, name, where), kind.kind)(),)
+                known[name] = resolved[name] if len(resolved[name]) > 1 else resolved[name][0]
+        for name in [*boundaries, *points]:
+            self.node_sets.pop(name, None), self.points.pop(name, None)
+        for name, where in points.items():
+            if callable(where):
+                self.node_sets[name] = Pick(self.mesh, "point", name, where).points()
+                self.points[name] = self.node_sets[name].coordinates
+                if name not in boundaries:
+                    self.boundaries.pop(name, None)
+                continue
+            with suppress(TypeError, ValueError):
+                self.points[name] = np.atleast_2d(np.asarray(where, dtype=float))
+            if name not in self.points or self.points[name].shape[1:] != (self.dimension,):
+                raise InputError(f"The point {name!r} needs {self.dimension} coordinates.")
 
     def __repr__(self) -> str:
         return f"Domain({self.dimension}D, boundaries={list(self.boundaries)}, regions={list(self.regions)})"
 
     def describe(self) -> str:
         """A line for each boundary and region: its number, its names and where it is."""
-        lines = [f"{self.cell_count:,} {self.mesh.ufl_cell().cellname} cells"]
+        curved = " (curved)" * (self.mesh.coordinates.ufl_element().degree() > 1)
+        low, high = (place(x, 6) for x in cells.bounding_box(self.mesh))
+        lines = [f"{self.cell_count:,} {self.mesh.ufl_cell().cellname} cells{curved}, from {low} to {high}"]
         linear = fd.FunctionSpace(self.mesh, "CG", 1)
         nodes, corners = cells.node_coordinates(linear), cells.cell_coordinates(self.mesh)
         for part, names in ((Boundary, self.boundaries), (Region, self.regions)):
@@ -68,10 +97,13 @@ class Domain:
                     x = nodes[Boundary(self, number).nodes(linear)].T
                 else:
                     x = corners[Region(self, number).cells()].reshape(-1, self.dimension).T
-                low, high = zip(*(parallel.extremes(self.comm, axis) for axis in x), strict=True)
+                low, high = map(place, zip(*(parallel.extremes(self.comm, axis) for axis in x), strict=True))
                 called = "".join(f" {name!r}" for name, markers in names.items() if number in np.atleast_1d(markers))
-                lines.append(f"{part.kind} {number}{called}: from {place(low)} to {place(high)}")
-        lines += [f"points {name!r}: {len(x)} from {place(x[0])}" for name, x in self.points.items()]
+                lines.append(f"{part.kind} {number}{called}: from {low} to {high}")
+        lines += [
+            f"points {name!r}: {len(x)} from {place(x.min(axis=0))} to {place(x.max(axis=0))}"
+            for name, x in self.points.items()
+        ]
         return "\n".join(lines)
 
     @cached_property
@@ -95,6 +127,12 @@ class Domain:
             raise InputError(
                 f"The cell at {place(centre)} is degenerate: it is flat or folded over itself. Repair or remesh it."
             )
+
+
+def check_names(**given: Any) -> None:
+    for argument, names in given.items():
+        if not isinstance(names, Mapping | None):
+            raise InputError(f"{argument} must be a dict by name, such as {{'left': lambda x, y: x < 1e-9}}.")
 
 
 def check_domain(domain: Any) -> None:

@@ -1,6 +1,6 @@
 """The part of a Domain that a ``where`` selects (a name, a number, or a list of them), and materials by part."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -13,10 +13,12 @@ from dplast.errors import InputError, place
 from dplast.fem import cells, parallel
 from dplast.fem.symbolic import is_sequence
 from dplast.loads.tables import folded
+from dplast.mesh.points import NodeSet, Quadratic, at_coordinates
 
 
 class _Part:
     kind: ClassVar[str]
+    plural: ClassVar[str]
     label: ClassVar[str]  # DMPlex's
     height: ClassVar[int]
 
@@ -40,6 +42,9 @@ class _Part:
         start, end = plex.getHeightStratum(cls.height)
         return points[(start <= points) & (points < end)]
 
+    def entities(self) -> np.ndarray:
+        return self._marked(self.mesh, *self.markers())
+
     def markers(self) -> tuple[int, ...]:
         return self._resolve(self.where)
 
@@ -48,10 +53,13 @@ class _Part:
             return tuple(sorted({marker for part in where for marker in self._resolve(part)}))
         domain, boundary = self.domain, self.kind == "boundary"
         names, other = (domain.boundaries, domain.regions) if boundary else (domain.regions, domain.boundaries)
-        if name := _spelling(where, names):
+        name = _spelling(where, [*names, *(domain.points if boundary else ())])
+        if name in names:
             return self._resolve(names[name])
-        if boundary and _spelling(where, domain.points):
-            raise InputError(f"{where!r} is a set of nodes with no area. It can only take prescribed values.")
+        if name is not None:
+            raise InputError(
+                f"{where!r} is a set of nodes with no area. It can only take prescribed values, or a Force."
+            )
         if isinstance(where, Integral) and where in self.numbers(self.mesh):
             return (int(where),)
         hint = f" ({where!r} is a {'region' if boundary else 'boundary'})" if where in list(other) else ""
@@ -59,6 +67,7 @@ class _Part:
         raise InputError(
             f"Unknown {self.kind} {where!r}{hint}. Known names: {known or 'none'}. "
             f"Known numbers: {', '.join(map(str, self.numbers(self.mesh))) or 'none'}."
+            + ("" if known else f" Name one by position: read_mesh(path, {self.plural}={{'name': lambda x, y: ...}}).")
         )
 
     def _distinct_markers(self) -> tuple[int, ...]:
@@ -71,7 +80,7 @@ class _Part:
 class Region(_Part):
     """``where=None`` is the whole body."""
 
-    kind, label, height = "region", "Cell Sets", 0
+    kind, plural, label, height = "region", "regions", "Cell Sets", 0
 
     def cells(self) -> np.ndarray:
         """This rank's own."""
@@ -85,31 +94,41 @@ class Region(_Part):
 class Boundary(_Part):
     """Facets, named points, or both."""
 
-    kind, label, height = "boundary", "Face Sets", 1
+    kind, plural, label, height = "boundary", "boundaries", "Face Sets", 1
 
-    def _split(self, where: Any) -> tuple[set[int], set[str]]:
-        """The markers of the facets, and the names of the points."""
+    def _split(self, where: Any) -> tuple[set[int], dict[str, NodeSet]]:
+        """The markers of the facets, and the sets of nodes."""
         if is_sequence(where) and len(where):
-            markers, names = zip(*map(self._split, where), strict=True)
-            return set().union(*markers), set().union(*names)
-        name = _spelling(where, self.domain.points)
-        only_points = name and not _spelling(where, self.domain.boundaries)
-        return set(() if only_points else self._resolve(where)), {name} if name else set()
+            markers, sets = zip(*map(self._split, where), strict=True)
+            return set().union(*markers), {name: each[name] for each in sets for name in each}
+        domain = self.domain
+        name = _spelling(where, [*domain.boundaries, *domain.points])
+        named, coordinates = domain.node_sets.get(name), domain.points.get(name)
+        if name is not None and coordinates is not None and (named is None or named.coordinates is not coordinates):
+            named = at_coordinates(name, coordinates)
+        only_points = named and name not in domain.boundaries
+        return set(() if only_points else self._resolve(where)), {name: named} if name and named else {}
 
     def nodes(self, space: Any) -> np.ndarray:
         """This rank's own nodes of a scalar space."""
-        nodes, (markers, names) = np.empty(0, dtype=int), self._split(self.where)
+        markers, sets = self._split(self.where)
+        nodes = Quadratic(self.mesh).nodes(sets, space) if sets else np.empty(0, dtype=int)
         # One marker at a time: given several, Firedrake finds no nodes on a rank that lacks any one of them.
         for marker in sorted(markers):
             nodes = np.union1d(nodes, space.boundary_nodes(marker))
-        for name in sorted(names):
-            points = self.domain.points[name]
-            distance, nearest = cells.nearest(points, cells.node_coordinates(space))
-            hits = np.flatnonzero(distance < 1e-8 * cells.extent(self.mesh))
-            if missed := set(range(len(points))) - set(parallel.joined(self.comm, nearest[hits]).tolist()):
-                raise InputError(f"The mesh has no node at {place(points[min(missed)])}, named {name!r}.")
-            nodes = np.union1d(nodes, hits)
         return nodes[nodes < space.node_set.size]
+
+    def point_shares(self, space: Any) -> np.ndarray | None:
+        """If it is named points, each own node's share of a force on them."""
+        markers, sets = self._split(self.where)
+        if not any(len(named.coordinates) for named in sets.values()):
+            return None
+        if markers:
+            raise InputError(
+                f"{self.where!r} has both faces and separate nodes, so a force has no one way to spread over it. "
+                "Give the faces and the nodes a name and a Force each."
+            )
+        return Quadratic(self.mesh).shares(sets, space)
 
     def overlaps(self, where: Any) -> bool:
         """Whether another boundary has a facet in common with this one."""
@@ -117,9 +136,7 @@ class Boundary(_Part):
         return parallel.anywhere(self.comm, np.isin(own, other))
 
     def measure(self, degree: int) -> Any:
-        plex = self.mesh.topology_dm
-        outer = plex.getStratumIS("exterior_facets", 1).indices if plex.getStratumSize("exterior_facets", 1) else []
-        if parallel.anywhere(self.comm, ~np.isin(self._marked(self.mesh, *self.markers()), outer)):
+        if parallel.anywhere(self.comm, ~np.isin(self.entities(), cells.outer_facets(self.mesh))):
             raise InputError(f"{self.where!r} lies inside the body. Loads and fluxes need an outer boundary.")
         return fd.ds(self._distinct_markers(), domain=self.mesh, degree=degree)
 
@@ -163,9 +180,12 @@ def part_of(domain: Any, condition: Any) -> Region | Boundary:
     return (Region if condition.in_volume else Boundary)(domain, condition.where)
 
 
-def _spelling(name: Any, known: Mapping[str, Any]) -> str | None:
-    """The known name that matches exactly or, failing that, the only one that matches but for case."""
-    if not isinstance(name, str):
-        return None
-    matches = [name] if name in known else [other for other in known if folded(other) == folded(name)]
-    return matches[0] if len(matches) == 1 else None
+def _spelling(name: Any, known: Collection[str]) -> str | None:
+    """The known name that matches exactly, or else the only one that does but for case, spacing or instance."""
+    if not isinstance(name, str) or name in known:
+        return name if isinstance(name, str) else None
+    for loosely in (str.casefold, folded):
+        if matches := {other for other in known if loosely(other) == loosely(name)}:
+            break
+    matches = matches or {other for other in known if folded(other).endswith("." + folded(name))}
+    return matches.pop() if len(matches) == 1 else None

@@ -1,5 +1,6 @@
 """From a file or a shape to a Domain."""
 
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,38 +10,71 @@ import firedrake as fd
 from dplast.errors import InputError, check_count
 from dplast.fem import parallel
 from dplast.loads.tables import read_bytes
-from dplast.mesh.domain import Domain
+from dplast.mesh.conforming import Conforming, conforming
+from dplast.mesh.domain import Domain, check_names
+from dplast.mesh.formats import library, vtk
 from dplast.mesh.formats.abaqus import read_abaqus
 from dplast.mesh.formats.gmsh import read_gmsh
 from dplast.mesh.formats.netgen import mesh_shape, read_netgen, read_step
-from dplast.mesh.raw import MAX_CELLS, SHAPES, RawMesh, check_cell_count
+from dplast.mesh.formats.xdmf import read_xdmf
+from dplast.mesh.raw import MAX_CELLS, RawMesh
+
+_FORMATS = {
+    "Gmsh": (".msh",),
+    "Abaqus": (".inp",),
+    "Netgen": (".vol", ".vol.gz"),
+    "STEP": (".step", ".stp"),
+    "MED": (".med", ".mmed", ".rmed"),
+    "XDMF": (".xdmf", ".xmf"),
+    "Exodus": (".e", ".exo", ".ex2", ".exii", ".g", ".gen"),
+    "VTU": (".vtu",),
+    "Medit": (".mesh", ".meshb"),
+    "Nastran": (".bdf", ".nas", ".fem", ".dat"),
+}
+_OWN_OPTIONS = {"size": "STEP", "order": "STEP", "instances": "Abaqus", "facets": "XDMF"}
 
 
 def read_mesh(
-    path: str | PathLike[str], *, size: float | None = None, order: int | None = None, max_cells: int = MAX_CELLS
+    path: str | PathLike[str],
+    *,
+    size: float | None = None,
+    order: int | None = None,
+    max_cells: int = MAX_CELLS,
+    boundaries: Mapping[str, Any] | None = None,
+    regions: Mapping[str, Any] | None = None,
+    points: Mapping[str, Any] | None = None,
+    instances: str | Sequence[str] | None = None,
+    facets: str | PathLike[str] | Sequence[str | PathLike[str]] | None = None,
 ) -> Domain:
-    """Read a Gmsh (.msh), Abaqus (.inp) or Netgen (.vol) mesh, or mesh STEP geometry, keeping its names.
+    """Read a mesh, or mesh STEP geometry, keeping its names. One warning says what was changed or left out.
 
-    ``size`` and ``order`` are for STEP files: the largest cell edge, and 2 for curved cells.
+    ``boundaries``, ``regions`` and ``points`` add names, as in a Domain. ``size`` and ``order`` are for STEP: the
+    largest cell edge, and 2 for curved cells. ``instances`` picks some of an Abaqus assembly. ``facets`` is the file,
+    or the files, in which FEniCS keeps the groups of an XDMF mesh.
     """
     check_count("max_cells", max_cells)
+    check_names(boundaries=boundaries, regions=regions, points=points)
+    options: dict[str, Any] = {"size": size, "order": order, "instances": instances, "facets": facets}
+    for name in ("instances", "facets"):
+        given = options[name]
+        options[name] = [given] if isinstance(given, str | PathLike) else given
+        valid = isinstance(options[name], list | tuple) and all(isinstance(x, str | PathLike) for x in options[name])
+        if given is not None and not (valid and options[name]):
+            raise InputError(f"{name} must be a name or a list of names, not {given!r}.")
 
-    def read() -> RawMesh:
+    def read() -> Conforming:
         data = read_bytes(Path(path))
         try:
-            raw = _parse(Path(path), data, size, order, max_cells)
-            count = sum(len(rows) for shape, rows in raw.blocks if SHAPES[shape].dimension == raw.dimension)
-            check_cell_count(count, max_cells, "Coarsen it")
-            if raw.dimension > 1 and not any(part.dimension < raw.dimension for part in raw.parts):
-                raise InputError(
-                    "it has no named boundaries, so no condition could be placed. Add physical groups in Gmsh, "
-                    "or node sets or surfaces in Abaqus, and save it again."
-                )
+            raw = _parse(Path(path), data, max_cells, options)
+            if raw.lost_names and not (boundaries or points):
+                raise InputError(raw.lost_names)
+            mesh = conforming(raw, max_cells)
         except InputError as error:
-            raise InputError(f"Cannot use '{path}': {error}") from error
-        return raw
+            raise InputError(f"Cannot use '{path}': {error}") from None
+        mesh.note = mesh.note and f"Reading '{path}': {mesh.note}"
+        return mesh
 
-    return Domain(parallel.on_root(fd.COMM_WORLD, read))
+    return Domain(parallel.on_root(fd.COMM_WORLD, read), boundaries, regions, points=points)
 
 
 def generate_mesh(shape: Any, *, size: float | None = None, order: int = 1, max_cells: int = MAX_CELLS) -> Domain:
@@ -48,19 +82,29 @@ def generate_mesh(shape: Any, *, size: float | None = None, order: int = 1, max_
     check_count("max_cells", max_cells)
     if not hasattr(shape, "solids"):
         raise InputError(f"generate_mesh needs a netgen.occ shape, not {shape!r}. For a file, use read_mesh(path).")
-    return Domain(parallel.on_root(fd.COMM_WORLD, lambda: mesh_shape(shape, size, order, max_cells)))
+    # max_cells has been held against an estimate, and the work is done.
+    return Domain(parallel.on_root(fd.COMM_WORLD, lambda: conforming(mesh_shape(shape, size, order, max_cells))))
 
 
-def _parse(path: Path, data: bytes, size: float | None, order: int | None, max_cells: int) -> RawMesh:
-    name = path.name.lower()
-    if name.endswith((".step", ".stp")):
-        return read_step(data, size, 1 if order is None else order, max_cells)
-    if size is not None or order is not None:
-        raise InputError("size and order apply to STEP geometry, and this is a finished mesh. Leave them out.")
-    if name.endswith(".msh"):
-        return read_gmsh(data)
-    if name.endswith(".inp"):
-        return read_abaqus(path)
-    if name.endswith((".vol", ".vol.gz")):
-        return read_netgen(data)
-    raise InputError("its format is unknown. Give a Gmsh .msh, Abaqus .inp, Netgen .vol or STEP file.")
+def _parse(path: Path, data: bytes, max_cells: int, options: dict[str, Any]) -> RawMesh:
+    kind = next((kind for kind, suffixes in _FORMATS.items() if path.name.lower().endswith(suffixes)), None)
+    if kind is None:
+        known = ", ".join(f"{kind} {suffixes[0]}" for kind, suffixes in _FORMATS.items())
+        raise InputError(f"its format is unknown. Give one of: {known}.")
+    for name, owner in _OWN_OPTIONS.items():
+        if options[name] is not None and kind != owner:
+            raise InputError(f"{name} applies to {owner} files, and this is a {kind} mesh. Leave it out.")
+    return {
+        "Gmsh": lambda: read_gmsh(data),
+        "Abaqus": lambda: read_abaqus(path, options["instances"], max_cells),
+        "Netgen": lambda: read_netgen(data),
+        "STEP": lambda: read_step(
+            data, options["size"], 1 if options["order"] is None else options["order"], max_cells
+        ),
+        "MED": lambda: library.read_med(data),
+        "XDMF": lambda: read_xdmf(path, [*map(Path, options["facets"] or ())]),
+        "Exodus": lambda: vtk.read_exodus(path, data),
+        "VTU": lambda: vtk.read_vtu(path),
+        "Medit": lambda: library.read_medit(data, path.suffix.lower() == ".meshb"),
+        "Nastran": lambda: library.read_nastran(data),
+    }[kind]()

@@ -15,7 +15,7 @@ import numpy as np
 
 from dplast.errors import InputError
 
-VERSION = 2
+VERSION = 3
 
 
 @contextmanager

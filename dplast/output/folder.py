@@ -10,7 +10,7 @@ from dplast import __version__
 from dplast.errors import InputError
 from dplast.fem import parallel
 from dplast.output import archive
-from dplast.output.history import History, csv_text
+from dplast.output.history import History, as_text, csv_text
 from dplast.output.snapshot import Snapshot
 
 RECORD, HISTORY, CHECKPOINT, SERIES = "run.json", "history.csv", "checkpoint.npz", "fields.pvd"
@@ -59,7 +59,7 @@ class Folder:
         self._on_root(lambda: archive.write_atomically(self.path / RECORD, text.encode()))
 
     def write_history(self, history: History) -> None:
-        rows = [list(history), *zip(*(column.tolist() for column in history.values()), strict=True)]
+        rows = [map(as_text, history), *zip(*(column.tolist() for column in history.values()), strict=True)]
         self._on_root(lambda: archive.write_atomically(self.path / HISTORY, csv_text(rows).encode()))
 
     def append_history(self, values: Iterable[float]) -> None:

@@ -2,8 +2,11 @@
 
 import csv
 import io
+import json
+import re
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,6 +15,10 @@ import numpy as np
 
 from dplast.errors import InputError
 from dplast.loads.tables import decode, read_bytes
+
+# What a spreadsheet would take for a formula, a number, a date or a truth value, behind any apostrophes.
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+_NOT_TEXT = re.compile(rf"(?is)'*\s*([=+\-@].*|true|false|({_MONTH})?\W*\d([\d\W]|e|[ap]m|{_MONTH})*)")
 
 
 class History(Mapping[str, np.ndarray]):
@@ -60,11 +67,25 @@ def csv_text(rows: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
+def as_text(name: str) -> str:
+    """A column's heading in the file. An apostrophe before it keeps it text in a spreadsheet."""
+    return f"'{name}" if _NOT_TEXT.fullmatch(name) else name
+
+
+def _marks_text(file: Path) -> bool:
+    """Formats 1 and 2 had no such apostrophes, so there one belongs to the name."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        return bool(json.loads(file.with_name("run.json").read_bytes())["version"] > 2)
+    return True
+
+
 def read_history(path: str | PathLike[str]) -> History:
     """Read a run's history.csv, given the file or its folder."""
     file = Path(path, "history.csv") if Path(path).is_dir() else Path(path)
     try:
-        names, *lines = filter(None, csv.reader(io.StringIO(decode(read_bytes(file)))))
+        names, *lines = filter(None, csv.reader(io.StringIO(decode(read_bytes(file), unix=False), newline="")))
+        if _marks_text(file):
+            names = [name.removeprefix("'") if _NOT_TEXT.fullmatch(name) else name for name in names]
         if "time" not in names:
             raise ValueError("it has no column 'time'")
         numbers = [[int(cell) if cell.isdigit() else float(cell) for cell in line] for line in lines]

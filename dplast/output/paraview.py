@@ -1,7 +1,7 @@
 """The ParaView time series: nodal fields as point data, and cell means of the quadrature fields as cell data.
 
 Firedrake's VTKFile has no cell data, so it would repeat every field at every corner of every cell.
-meshio has, but its text encoding takes a tenth of a large run's time.
+meshlane has, but its text encoding takes a tenth of a large run's time.
 """
 
 import re
@@ -12,7 +12,7 @@ import firedrake as fd
 import numpy as np
 
 from dplast.fem import Body, cells, parallel
-from dplast.mesh.raw import SHAPES
+from dplast.mesh.shapes import SHAPES
 from dplast.output.archive import write_atomically
 from dplast.output.values import at_cell_points, cell_means
 
@@ -29,7 +29,7 @@ _SYMMETRIC = ([0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2])  # ParaView's XX, YY, ZZ, 
 
 class Series:
     def __init__(self, path: Path, body: Body, fields: dict[str, fd.Function], first_time: float) -> None:
-        self.path, self.comm, self._fields, mesh = path, body.comm, fields, body.mesh
+        self.path, self.comm, self._body, self._fields, mesh = path, body.comm, body, fields, body.mesh
         quadratic = max(mesh.coordinates.ufl_element().degree(), body.degree) > 1
         self._space = fd.FunctionSpace(mesh, "CG", 2 if quadratic else 1)
 
@@ -75,7 +75,7 @@ class Series:
         point_data, cell_data = {}, {}
         for name, function in self._fields.items():
             if cells.is_quadrature(function.function_space()):
-                means = cell_means(function)
+                means = cell_means(self._body, function)
                 cell_data[name] = parallel.gathered(self.comm, means[:, *_SYMMETRIC] if means.ndim > 1 else means)
             else:
                 point_data[name] = self._nodal(function, bool(function.ufl_shape))

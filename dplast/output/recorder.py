@@ -65,10 +65,13 @@ class Recorder:
                 "Resume with the same problem, or write to another folder."
             )
         state = self._checkpoint.state(meta, arrays)
-        history = History(
+        rows = (
             {name: int(value) if name in meta["integers"] else value for name, value in zip(columns, row, strict=True)}
             for row in table.tolist()
         )
+        # An earlier release did not record these.
+        later = {name: np.nan for solver in self._solvers for name in solver.appended if name not in columns}
+        history = History(row | later for row in rows)
         for step in meta["snapshots"]:
             if snapshot := self._folder.read_snapshot(step):
                 history.snapshots[self._times[step - 1]] = snapshot

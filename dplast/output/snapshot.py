@@ -8,11 +8,8 @@ import numpy as np
 
 from dplast.errors import InputError
 from dplast.fem import Body, Solver, cells, parallel
-from dplast.mesh.raw import outer_faces
+from dplast.mesh.shapes import outer_faces
 from dplast.output.values import at_cell_points, cell_means, named_values
-
-# Firedrake numbers the corners of quadrilaterals and hexahedra like binary digits; these go round them.
-_ROUND = {"quadrilateral": [0, 2, 3, 1], "hexahedron": [0, 4, 6, 2, 1, 5, 7, 3]}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +35,14 @@ def take_snapshot(body: Body, solvers: Sequence[Solver], time: float) -> Snapsho
 
     def sample(function: fd.Function) -> np.ndarray:
         if cells.is_quadrature(function.function_space()):
-            return parallel.joined(comm, cell_means(function))
+            return parallel.joined(comm, cell_means(body, function))
         by_cell = parallel.joined(comm, at_cell_points(function, linear))
         values = np.empty((linear.dim(), *by_cell.shape[2:]))
         values[corners] = by_cell
         return values
 
     points = sample(body.mesh.coordinates).reshape(-1, body.dimension)
-    rounded = corners[:, _ROUND.get(body.mesh.ufl_cell().cellname, slice(None))]
+    rounded = corners[:, cells.round_order(body.mesh)]
     return Snapshot(time, points, rounded, *named_values(solvers, sample))
 
 

@@ -35,10 +35,12 @@ def at_cell_points(function: fd.Function, space: Any) -> np.ndarray:
     return np.moveaxis(np.tensordot(basis, nodal, (1, 1)), 0, 1)
 
 
-def cell_means(function: fd.Function) -> np.ndarray:
-    """A quadrature field's plain mean over the points of each of this rank's cells."""
+def cell_means(body: Body, function: fd.Function) -> np.ndarray:
+    """A quadrature field's mean over the volume of each of this rank's cells."""
     values = at_cell_points(function, function.function_space())
-    return values[:, 0] if values.shape[1] == 1 else values.mean(axis=1)
+    if values.shape[1] == 1:
+        return values[:, 0]
+    return np.einsum("cp,cp...->c...", body.point_volumes / body.point_volumes.sum(axis=1, keepdims=True), values)
 
 
 def quadrature_values(body: Body, solvers: Sequence[Solver]) -> Arrays:
@@ -50,5 +52,5 @@ def quadrature_values(body: Body, solvers: Sequence[Solver]) -> Arrays:
         return parallel.joined(body.comm, values.reshape(-1, *values.shape[2:]))
 
     points = sample(body.mesh.coordinates).reshape(-1, body.dimension)
-    volume = sample(fd.Function(space, val=fd.assemble(fd.TestFunction(space) * body.weight * body.dx).dat))
+    volume = parallel.joined(body.comm, body.point_volumes.ravel())
     return dict(zip(cells.AXES, points.T, strict=False)) | {"volume": volume} | or_(*named_values(solvers, sample))

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import fields
+from math import isnan
 from pathlib import Path
 from time import perf_counter
 
@@ -49,11 +50,13 @@ def run(flags: Namespace) -> None:
         save_figures(history, folder)
     peak = history["traction"].argmax()
     written = ["history.csv", *["fields.pvd"] * (not flags.no_paraview), *["figures/"] * (not flags.no_plots)]
+    area, count = history["plastic_area_pct"][-1], history["plastic_zone_pct"][-1]
+    zone = f"{area:.1f} % of the area, " * (not isnan(area)) + f"{count:.1f} % of the cells"  # 0.1.0 stored no area
     say(
         f"\nux at A          {history['ux_A'][peak]:.5f} mm at peak, {history['ux_A'][-1]:.5f} mm after unloading\n"
         f"von Mises stress {history['von_mises_max'][peak]:.1f} MPa at peak, {history['von_mises_max'][-1]:.1f} MPa "
         "after unloading (largest)\n"
-        f"plastic zone     {history['plastic_zone_pct'][-1]:.1f} % of the cells\n"
+        f"plastic zone     {zone}\n"
         f"concentration    {history['c_min'].min():.4g} to {history['c_max'].max():.4g}; "
         f"up to {history['violations_pct'].max():.2g} % of the nodes outside [0, 1]\n"
         f"Wrote {', '.join(written)} to {folder} in {perf_counter() - began:.1f} s.",

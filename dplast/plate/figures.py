@@ -23,7 +23,7 @@ def save_all(history: dp.History, folder: str | PathLike[str]) -> list[Path]:
     if snapshots := list(history.snapshots.values()):
         figures["concentration"] = _concentration(snapshots)
         figures["von_mises"] = _panels(snapshots, "von_mises", "von Mises stress (MPa)", "inferno")
-        figures["plastic_zone"] = _plastic_zone(snapshots)
+        figures["plastic_zone"] = _plastic_zone(snapshots, history)
     paths = [Path(folder, "figures", f"{name}.png") for name in figures]
     remove_figures(folder)
     for figure, path in zip(figures.values(), paths, strict=True):
@@ -77,9 +77,13 @@ def plastic_colours() -> Colormap:
     return ListedColormap(colormaps["magma_r"](np.linspace(0.12, 1, 256))).with_extremes(under=NEVER_YIELDED)
 
 
-def _plastic_zone(snapshots: list[dp.Snapshot]) -> Figure:
+def _plastic_zone(snapshots: list[dp.Snapshot], history: dp.History) -> Figure:
     top = max(snapshot["kappa"].max() for snapshot in snapshots) or 1e-3
     figure = _panels(snapshots, "kappa", r"Equivalent plastic strain $\kappa$", plastic_colours(), (1e-300, top))
+    shares = dict(zip(history["time"].tolist(), history.get("plastic_area_pct", ()), strict=False))
+    for ax, snapshot in zip(figure.axes, snapshots, strict=False):
+        if np.isfinite(share := shares.get(snapshot.time, np.nan)):
+            ax.set_title(f"{ax.get_title()}: {share:.1f} % of the area")
     elastic = Patch(facecolor=NEVER_YIELDED, edgecolor="0.2", label="never yielded")
     figure.legend(handles=[elastic], loc="outside lower center", frameon=False)
     return figure

@@ -169,4 +169,5 @@ def _shared_body(problems: Sequence[Problem]) -> Body:
         if hypothesis and own not in (None, hypothesis):
             raise InputError(f"{pair} have the hypotheses {hypothesis!r} and {own!r}. Leave the second out.")
         hypothesis = hypothesis or own
-    return Body(first.domain.mesh, hypothesis, max(getattr(problem, "degree", 1) for problem in problems))
+    degree = max(getattr(problem, "degree", 1) for problem in problems)
+    return Body(first.domain.mesh, hypothesis, degree, getattr(first, "thickness", 1))

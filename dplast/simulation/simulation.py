@@ -210,7 +210,8 @@ class Simulation:
         if sampler:
             values = self._values(sampler)
             entries += [(f"{key}_{name}", float(values[key][i])) for i, name in enumerate(probes) for key in values]
-        return _distinct(entries)
+        last = {name for solver in self._solvers for name in solver.appended}
+        return _distinct(sorted(entries, key=lambda entry: entry[0] in last))
 
     def _values(self, sampler: Sampler) -> Arrays:
         return or_(*named_values(self._solvers, sampler))

@@ -43,7 +43,7 @@ class FluxOperator:
         self.nonlinear = c in ufl.algorithms.extract_coefficients(tensor)
         slopes = [ufl.diff(entry, variable) for entry in entries] if self.nonlinear else []
         self._values = body.at_points(3 + len(entries) + len(slopes))
-        self.evaluate = pointwise(ufl.as_vector([s, floor, strict, *entries, *slopes]), self._values)
+        self.evaluate = pointwise(ufl.as_vector([s, floor, strict, *entries, *slopes]), self._values, "The diffusivity")
         self._assembled_from: list[Any] = [None, None]
         self._conductances: np.ndarray | None = None
         self.version = self._checked = 0

@@ -9,7 +9,7 @@ import ufl
 from dplast.errors import MaterialError, place
 from dplast.fem import Body, Inputs, parallel
 from dplast.fem.cells import evaluated, node_coordinates
-from dplast.fem.kernels import pointwise, vector_assembler
+from dplast.fem.kernels import blaming, pointwise, vector_assembler
 from dplast.fem.laws import call_law, reading
 from dplast.fem.symbolic import RuntimeValue, is_function, lift, scalar
 from dplast.materials.species import Trap, initially_trapped, trapped
@@ -30,16 +30,20 @@ class Traps:
         with reading(inputs.at_nodes()):
             laws = [trapped(t, variable, given[i], given[count + i], self._inverse_step) for i, t in enumerate(traps)]
             self._initial = [initially_trapped(trap, c, given[index]) for index, trap in enumerate(traps)]
-        self.update = pointwise(ufl.as_vector([*laws, *(ufl.diff(law, variable) for law in laws)]), self._result)
+        self.update = pointwise(
+            ufl.as_vector([*laws, *(ufl.diff(law, variable) for law in laws)]), self._result, "A trap"
+        )
 
     def _density(self, trap: Trap) -> Callable[[], np.ndarray]:
         body, name = self.body, "The trap density"
         density = scalar(name, call_law(name, trap.density, ("kappa",)))
         if not is_function(trap.density):
-            values = evaluated(density, body.space)
+            with blaming(name):
+                values = evaluated(density, body.space)
             return lambda: values
         # A weighted mean around each node keeps the density positive and the number of traps exact.
-        integral = vector_assembler(body.weighted(density, body.dx))
+        with blaming(name):
+            integral = blaming(name)(vector_assembler(body.weighted(density, body.dx)))
         volumes = vector_assembler(body.weighted(lift(1.0), body.dx))()
         return lambda: integral() / volumes
 

@@ -1,11 +1,10 @@
-"""Gmsh files, formats 2.2 and 4.1, through meshio.
+"""Gmsh files, formats 2.2 and 4.1, through meshlane.
 
-meshio keeps one physical group for each entity and one group for each name, and fails on entities
+It keeps one physical group for each entity and one group for each name, and fails on entities
 that are in no group. So the two sections that define groups are read here, and it gets the rest.
 """
 
 import codecs
-import contextlib
 import io
 import re
 import struct
@@ -16,13 +15,24 @@ import numpy as np
 
 from dplast.errors import InputError
 from dplast.loads.tables import decode
-from dplast.mesh.raw import SHAPES, Part, RawMesh, as_file
+from dplast.mesh.formats.library import load
+from dplast.mesh.raw import Part, RawMesh
+from dplast.mesh.shapes import SHAPES
+
+# meshlane leaves these in Gmsh's order.
+_ORDER = {
+    ("wedge", 18): [0, 1, 2, 3, 4, 5, 6, 9, 7, 12, 14, 13, 8, 10, 11, 15, 16, 17],
+    ("pyramid", 14): [0, 1, 2, 3, 4, 5, 8, 10, 6, 7, 9, 11, 12, 13],
+}
+_PARAMETRIC = "it was saved with Mesh.SaveParametric, which cannot be read. Set that to 0, and save it again."
 
 
 def read_gmsh(data: bytes) -> RawMesh:
-    import meshio.gmsh
-
     data, version, binary, size = _normalised(data)
+    if b"$ParametricNodes" in data:
+        raise InputError(_PARAMETRIC)
+    if data.count(b"\n$Elements") > 1:
+        raise InputError("it has several $Elements sections. Open it in Gmsh, and save it again.")
     for section in (b"Nodes", b"Elements"):
         if b"$End" + section not in data:
             raise InputError(f"it is truncated: its ${section.decode()} is missing or has no end. Save it again.")
@@ -36,27 +46,29 @@ def read_gmsh(data: bytes) -> RawMesh:
     }
     try:
         groups = _entity_groups(entities, binary, size) if entities else {}
-        rest = data[: data.index(b"$EndElements")] + b"$EndElements\n"
-        with as_file(rest, ".msh") as file, contextlib.redirect_stderr(io.StringIO()):
-            mesh = meshio.gmsh.read(file)
-    except Exception as error:  # meshio raises whatever NumPy does on short or garbled data
-        raise InputError(f"it is truncated or damaged ({type(error).__name__}: {error}). Save it again.") from error
+    except (ValueError, StopIteration, struct.error) as error:
+        raise InputError("its $Entities section is truncated or damaged. Save it again.") from error
+    try:
+        mesh, raw = load("gmsh", data[: data.index(b"$EndElements")] + b"$EndElements\n", ".msh")
+    except InputError as error:
+        raise InputError(_PARAMETRIC) if "parametric" in str(error) else error from None
 
-    raw = RawMesh(mesh.points, [])
+    raw.blocks = [(shape, rows[:, _ORDER.get((shape, rows.shape[1]), slice(None))]) for shape, rows in raw.blocks]
     members = defaultdict(list)
     tags = mesh.cell_data.get("gmsh:physical" if version < 4 else "gmsh:geometrical")
-    for index, block in enumerate(mesh.cells):
-        shape = block.type.rstrip("0123456789")
-        if shape not in SHAPES:
-            raise InputError(f"its cells of type {block.type} are not supported.")
-        raw.blocks.append((shape, block.data))
+    for index, (shape, rows) in enumerate(raw.blocks):
         dimension, corners = SHAPES[shape][:2]
         for tag in np.unique(tags[index]).tolist() if tags else []:
             for number in [tag] if version < 4 else groups.get((dimension, tag), []):
-                members[dimension, abs(number), corners].append(block.data[tags[index] == tag, :corners])
-    for (dimension, number, _), rows in sorted(members.items()):
+                members[dimension, abs(number), shape].append(rows[tags[index] == tag, :corners])
+    for (dimension, number, shape), pieces in sorted(members.items()):
         if number:
-            raw.parts.append(Part(names.get((dimension, number)), number, dimension, np.concatenate(rows)))
+            raw.parts.append(Part(names.get((dimension, number)), number, shape, np.concatenate(pieces)))
+    if names and not raw.parts:
+        raw.lost_names = (
+            "none of its elements is in the physical groups that it names: Mesh.SaveAll does that in format 2.2. "
+            "Save it as 4.1, or without SaveAll; or name its boundaries by position."
+        )
     return raw
 
 

@@ -7,19 +7,19 @@ import numpy as np
 
 from dplast.errors import InputError, check_choice, check_number
 from dplast.loads.tables import decode
-from dplast.mesh.raw import SHAPES, Part, RawMesh, as_file, check_cell_count
+from dplast.mesh.raw import Part, RawMesh, as_file, check_cell_count
+from dplast.mesh.shapes import SHAPES, shape_of
 
-_SHAPES = {
-    1: {2: "line", 3: "line"},
-    2: {3: "triangle", 6: "triangle", 4: "quad", 8: "quad"},
-    3: {4: "tetra", 10: "tetra", 8: "hexahedron", 6: "wedge", 15: "wedge", 5: "pyramid", 13: "pyramid"},
-}
 # Netgen's second-order nodes, in VTK's order.
 _ORDER = {
     ("triangle", 6): [0, 1, 2, 5, 3, 4],
     ("quad", 8): [0, 1, 2, 3, 4, 7, 5, 6],
     ("tetra", 10): [0, 1, 2, 3, 4, 7, 5, 6, 8, 9],
+    ("pyramid", 13): [0, 1, 2, 3, 4, 5, 8, 6, 7, 9, 10, 11, 12],
+    ("wedge", 12): [0, 1, 2, 3, 4, 5, 7, 8, 6, 10, 11, 9, 0, 1, 2],  # the edges between its triangles have no node
+    ("hexahedron", 20): [0, 1, 2, 3, 4, 5, 6, 7, 8, 11, 9, 10, 12, 15, 13, 14, 16, 17, 18, 19],
 }
+_QUAD6 = 13  # the type of a side of such a wedge
 # The measure of the equilateral cell with unit sides.
 _UNIT_CELL = {2: np.sqrt(3) / 4, 3: np.sqrt(2) / 12}
 
@@ -59,17 +59,19 @@ def from_netgen(mesh: Any) -> RawMesh:
         if dimension == 2 and mesh.dim == 3:
             markers = np.array([0, *(face.bc for face in mesh.FaceDescriptors())])[markers]
         counts = (nodes >= 0).sum(axis=1)
+        if dimension == 2 and mesh.dim == 3:
+            counts[table["type"] == _QUAD6] = 4
         names = mesh.GetRegionNames(dim=dimension)
         for count in np.unique(counts).tolist():
-            shape = _SHAPES[dimension].get(count)
-            if shape is None:
+            shape = "wedge" if (dimension, count) == (3, 12) else shape_of(dimension, count)
+            if shape is None or (count > SHAPES[shape].corners and dimension > 1 and (shape, count) not in _ORDER):
                 raise InputError(f"Netgen cells with {count} nodes are not supported. Use triangles or tetrahedra.")
             rows = nodes[counts == count][:, _ORDER.get((shape, count), range(count))]
             raw.blocks.append((shape, rows))
             for marker in np.unique(markers[counts == count]).tolist():
                 name = names[marker - 1] if marker <= len(names) and names[marker - 1] != "default" else None
                 members = rows[markers[counts == count] == marker, : SHAPES[shape].corners]
-                raw.parts.append(Part(name, marker, dimension, members))
+                raw.parts.append(Part(name, marker, shape, members))
     return raw
 
 

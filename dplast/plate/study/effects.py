@@ -61,12 +61,15 @@ def write(report: Report, runs: Runs) -> None:
 
     curves = Curves(2, 2, height=2.6, sharey=True)
     for model, (upper, lower) in zip(MODELS, curves.axes.T, strict=True):
-        for ax, name, what in ((upper, "plastic_zone_pct", "ever yielded"), (lower, "yielding_pct", "yielding now")):
-            ax.set(title=f"Model {model}: {what}", xlabel="step", ylabel="share of the cells (%)")
+        for ax, name, what in (
+            (upper, "plastic_area_pct", "ever yielded"),
+            (lower, "yielding_area_pct", "yielding now"),
+        ):
+            ax.set(title=f"Model {model}: {what}", xlabel="step", ylabel="share of the area (%)")
             for coupling in COUPLINGS:
                 history = runs.plate(model, coupling=coupling).history
                 curves.add(ax, coupling, history["step"], history[name])
-    curves.into(report, "plastic_share", "Cells with any plastic strain, and those in which it grew in the step.")
+    curves.into(report, "plastic_share", "The area with any plastic strain, and that in which it grew in the step.")
     _transport(report, runs)
 
 

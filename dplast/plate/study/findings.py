@@ -118,16 +118,18 @@ def _on_deformation(runs: Runs) -> Iterator[Finding]:
         f"{one['two-way'].at('traction', PEAK):.2f}." if limit else f"{excess:.0f} %.",
         abs(excess / 24 - 1) < 0.1,
     )  # fmt: skip
-    zones = [group[name].at("plastic_zone_pct", PEAK) for group in (one, two) for name in ("uncoupled", "two-way")]
+    zones = [group[name].at("plastic_area_pct", PEAK) for group in (one, two) for name in ("uncoupled", "two-way")]
     yield (
         "Coupling enlarges the plastic zone, and model I has the larger one.",
-        "From {:.1f} to {:.1f} % of the cells in model I, and from {:.1f} to {:.1f} % in model II.".format(*zones),
+        "From {:.1f} to {:.1f} % of the area in model I, and from {:.1f} to {:.1f} % in model II.".format(*zones),
         zones[0] < zones[1] and zones[2] < zones[3] < zones[1],
     )
-    shares = [one["two-way"].at(name, step) for name in ("plastic_zone_pct", "yielding_pct") for step in (PEAK, LAST)]
+    shares = [
+        one["two-way"].at(name, step) for name in ("plastic_area_pct", "yielding_area_pct") for step in (PEAK, LAST)
+    ]
     yield (
         "Model I's plastic zone shrinks on unloading.",
-        "Cells with plastic strain: {:.1f} % at peak, {:.1f} % unloaded. Cells that are yielding in the step: "
+        "Area with plastic strain: {:.1f} % at peak, {:.1f} % unloaded. Area that is yielding in the step: "
         "{:.1f} %, then {:.1f} %.".format(*shares),
         shares[1] < shares[0],
     )

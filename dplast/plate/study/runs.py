@@ -13,7 +13,7 @@ import ufl
 
 import dplast as dp
 from dplast.plate.benchmark import TIMES, Plate, plate_mesh, reference_mesh
-from dplast.plate.console import say
+from dplast.plate.console import on_root, say
 
 MODELS = ("I", "II")
 EARLY, PEAK, LAST = 6, 16, 26  # step numbers, from 1
@@ -84,10 +84,26 @@ class Runs:
         keep = [TIMES[step - 1] for step in (1, EARLY, PEAK, LAST)]
         return self.get(name, lambda **options: plate.run(self.domain(size), list(times), snapshots=keep, **options))
 
+    def _lacks_areas(self, name: str) -> bool:
+        """Whether the folder is from a release that did not record the plastic area, which the figures show."""
+
+        def look() -> bool:
+            history = dp.read_history(file) if (file := self.folder / name / "history.csv").exists() else {}
+            return "plastic_zone_pct" in history and "plastic_area_pct" not in history
+
+        return bool(on_root(look))
+
     def get(self, name: str, compute: Callable[..., dp.History]) -> Run:
         if name not in self.done:
             began = perf_counter()
-            options = {"resume": True, "paraview": False, "progress": False, "checkpoint_every": 13}
+            fresh = self._lacks_areas(name)
+            options = {
+                "resume": not fresh,
+                "overwrite": fresh,
+                "paraview": False,
+                "progress": False,
+                "checkpoint_every": 13,
+            }
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", dp.DplastWarning)  # the report gives their substance
