@@ -32,7 +32,7 @@ test: setup
 
 verification: setup
 	$(BIN)/python -m pytest -q -s $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \
-		accuracy loads drift conservative abaqus tables)) \
+		accuracy loads drift conservative abaqus tables solvers)) \
 		2>&1 | grep -E '^measured|passed|failed'
 
 lint: setup

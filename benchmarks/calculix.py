@@ -38,3 +38,9 @@ def read_displacements(results: Path) -> np.ndarray:
     """ux at A at the end of each step."""
     found = re.findall(r"and time +(\S+)\s+\d+ +(\S+)", results.read_text())
     return np.array([0.0, *(float(u) for time, u in found if abs(float(time) - round(float(time))) < 1e-6)])
+
+
+def read_totals(results: Path) -> np.ndarray:
+    """The total force along z at the end of each step."""
+    found = re.findall(r"total force.*and time +(\S+)\s+\S+ +\S+ +(\S+)", results.read_text())
+    return np.array([float(force) for time, force in found if abs(float(time) - round(float(time))) < 1e-6])

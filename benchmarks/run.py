@@ -6,6 +6,7 @@ Keep the machine otherwise idle. Meshes, logs and results go to results/bench.
 import os
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -100,19 +101,63 @@ def row(work: str, value: float, limit: float, details: str, at_least: bool = Fa
 
 
 def baseline():
-    for size in ("tiny", "100k"):
-        plain = measure(f"baseline_{size}", *script("baseline", mesh(size), "baseline.csv"), history="baseline.csv")
-    ours, full = plate("100k", *LEAN), plate("100k")
+    measure("baseline_tiny", *script("baseline", mesh("tiny"), "baseline.csv"))
+    plate("tiny")
+    rounds = [
+        (
+            plate_once("100k"),
+            measure("baseline_100k", *script("baseline", mesh("100k"), "baseline.csv"), history="baseline.csv"),
+        )
+        for _ in range(3)
+    ]
+    ours, plain = (sorted(runs, key=lambda run: run.seconds)[1] for runs in zip(*rounds, strict=True))
     same = agree(ours.history["ux_A"], plain.history["ux_A"], 1e-5)
+    details = f"{ours} against {plain}, medians of 3; {same}"
+    yield row("100k, two-way, with files: speed-up on the plain script", plain.seconds / ours.seconds, 4, details, True)
+    yield row("... peak memory (MB)", ours.megabytes, 700, "")
+
+
+def parts():
+    for part in ("disc", "cantilever", "footing", "crack_tip", "bracket"):
+        runs = {
+            solver: measure(f"{part}_{solver}", *script("parts", part, solver, "run.csv"), history="run.csv").history
+            for solver in ("auto", "amg", "direct")
+        }
+        same = agree(runs["auto"]["answer"], runs["direct"]["answer"], 1e-4)
+        details = ", ".join(f"{solver} {run['seconds']:.2f} s" for solver, run in runs.items())
+        details += f"; {runs['amg']['krylov']:.0f} iterations of amg"
+        details += "; auto factorises" * bool(runs["auto"]["factorised"])
+        best = min(runs[solver]["seconds"] for solver in ("amg", "direct"))
+        yield row(
+            f"{part}: the default's time over the faster solver's",
+            runs["auto"]["seconds"] / best,
+            2,
+            f"{details}; {same}",
+        )
+
+
+def block():
+    _, large, ours = (measure(f"block_{n}", *script("block", n, "run.csv"), history="run.csv") for n in (2, 18, 6))
+    theirs = measure("block_calculix", "ccx", "block")
+    same = agree(ours.history["reaction_z_END"], calculix.read_totals(WORK / "block.dat"), 2e-3)
     yield row(
-        "100k, two-way: speed-up on the plain script",
-        plain.seconds / ours.seconds,
-        3,
-        f"{ours} against {plain}; {same}",
-        True,
+        "Block, 11k: speed-up on CalculiX", theirs.seconds / ours.seconds, 1, f"{ours} against {theirs}; {same}", True
     )
-    yield row("... writing ParaView files and checkpoints too", plain.seconds / full.seconds, 3, str(full), True)
-    yield row("... peak memory (MB)", ours.megabytes, 700, f"{full.megabytes:.0f} with those files")
+    history = large.history
+    details = f"{large}; {history['plastic_area_pct'][-1]:.0f} % plastic, kappa up to {history['kappa_max'][-1]:.2g}"
+    details += f"; {history['newton_iterations'].sum():.0f} Newton steps of {large.krylov:.0f} iterations"
+    yield row("Block, 250k: rows that are factorised", history["factorised"].sum(), 0, details)
+
+
+def first_run():
+    with tempfile.TemporaryDirectory() as empty:
+        cold = measure("first_run", *script("first_run"), FIREDRAKE_CACHE_DIR=empty)
+        said = (WORK / "first_run.log").read_text()
+        warm = measure("second_run", *script("first_run"), FIREDRAKE_CACHE_DIR=empty)
+    if "Compiling" not in said or "Warning" in said or "Compiling" in (WORK / "second_run.log").read_text():
+        sys.exit(f"Only a first run should say that it compiles, and it should not warn. It said:\n{said}")
+    details = f"{cold.seconds:.1f} s, then {warm.seconds:.1f} s"
+    yield row("Quadratic hexahedra: seconds of compilation", cold.seconds - warm.seconds, 20, details)
 
 
 def against_calculix():
@@ -130,9 +175,9 @@ def against_calculix():
 
 
 def scaling():
-    small, large = plate("100k", *LEAN), plate("1M", *LEAN)
+    small, large = plate("100k"), plate("1M")
     same = agree(small.history["ux_A"], large.history["ux_A"], 0.01)
-    yield row("100k to 1M: time", large.seconds / small.seconds, 13, f"{large}; {same}")
+    yield row("100k to 1M, with files: time", large.seconds / small.seconds, 13, f"{large}; {same}")
     yield row("... memory", large.megabytes / small.megabytes, 13, "")
     yield row(
         "... Krylov iterations a Newton step",
@@ -143,9 +188,9 @@ def scaling():
 
 
 def ranks():
-    one, two = plate("1M", *LEAN), plate("1M", *LEAN, ranks=2)
+    one, two = plate("1M"), plate("1M", ranks=2)
     same = agree(two.history["ux_A"], one.history["ux_A"], 1e-5)
-    yield row("1M: speed-up on 2 ranks", one.seconds / two.seconds, 1.6, f"{two} a rank; {same}", True)
+    yield row("1M, with files: speed-up on 2 ranks", one.seconds / two.seconds, 1.7, f"{two} a rank; {same}", True)
 
 
 def solid():
@@ -285,7 +330,7 @@ def reading():
 
 
 BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
-BENCHMARKS |= {f.__name__: f for f in (reading, against_calculix, solid, scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (parts, block, first_run, reading, against_calculix, solid, scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)

@@ -38,6 +38,10 @@ class StepFailure(Exception):
     """One attempt at a step failed; the stepper rolls it back and cuts it."""
 
 
+class SolverFailure(StepFailure):
+    """A failure that no shorter step would cure. Its text names the cause and the remedy."""
+
+
 def check_number(
     name: str, value: Any, *, above: float | None = None, below: float | None = None, least: float | None = None
 ) -> None:

@@ -1,6 +1,7 @@
 """Meshes, problems and processes that several test files use."""
 
 import os
+import re
 import subprocess
 import sys
 from contextlib import nullcontext
@@ -83,6 +84,16 @@ def check_stretched_bar(domain, names=("left", "right", "bottom", "back"), degre
     simulation = dp.Simulation(dp.Mechanics(domain, solid, hypothesis, conditions, degree, "direct"))
     assert simulation.step(1)[f"reaction_x_{right}"] == pytest.approx(1, rel=1e-11)
     np.testing.assert_allclose(simulation.quadrature_values()["sigma_xx"], 1, rtol=1e-11)
+
+
+def paraview_grid(folder, step):
+    """As VTK reads it, from one file or from each rank's piece."""
+    from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
+
+    reader = vtkXMLGenericDataObjectReader()
+    reader.SetFileName(str(folder / re.findall('file="(.*?)"', (folder / "fields.pvd").read_text())[step - 1]))
+    reader.Update()
+    return reader.GetOutput()
 
 
 def imbalance(history):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from ageing import Ageing
-from support import ELASTIC, YIELD, YOUNG, assert_histories_agree, bar, run
+from support import ELASTIC, YIELD, YOUNG, assert_histories_agree, bar, paraview_grid, run
 
 import dplast as dp
 from dplast.fem import Field, laws
@@ -132,8 +132,6 @@ def test_a_strategy_decides_whether_the_solid_sees_a_third_field():
 
 @pytest.mark.parallel([1, 2])
 def test_a_third_field_is_recorded_and_resumed(folder):
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
-
     def write(times, **changes):
         return aged(**changes).run(times, {"P": (0.3, 0.3)}, folder, resume=True, snapshots=[0.5], progress=False)
 
@@ -146,10 +144,8 @@ def test_a_third_field_is_recorded_and_resumed(folder):
     np.testing.assert_allclose(history["age_P"], (1 - 1.15 ** -np.arange(5)) / 2, atol=1e-6)
     assert_histories_agree(dp.read_history(folder), {key: history[key] for key in ("time", "age_max")}, 0)
     np.testing.assert_allclose(history.snapshots[0.5].nodal["age"], history["age_P"][2], rtol=1e-6)
-    reader = vtkXMLUnstructuredGridReader()
-    reader.SetFileName(str(folder / "fields" / "step5.vtu"))
-    reader.Update()
-    assert reader.GetOutput().GetPointData().GetArray("age").GetValue(0) == pytest.approx(history["age_P"][4])
+    age = paraview_grid(folder, 5).GetPointData().GetArray("age").GetValue(0)
+    assert age == pytest.approx(history["age_P"][4])
 
 
 def test_problems_that_do_not_fit_together_are_refused():

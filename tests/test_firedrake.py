@@ -1,11 +1,15 @@
 """What dplast assumes about Firedrake below its top-level interface."""
 
+from itertools import count
+from uuid import uuid4
+
 import firedrake as fd
 import numpy as np
 import pytest
 from support import box, interval, mapped, rectangle
 
 from dplast.fem import cells
+from dplast.fem.gauss import GaussPoints
 from dplast.fem.kernels import matrix_assembler, pointwise, vector_assembler
 from dplast.fem.symbolic import lift
 
@@ -50,3 +54,19 @@ def test_nearest_points_after_a_kernel_has_been_loaded():
     among = np.array([(0, y, 0) for y in (-1, 0, 1) for _ in range(40)] + [(0, 0, 2)] * 9, dtype=float)
     distance, index = cells.nearest(among, np.array([[0, 0, 1.75]]))
     assert (distance[0], index[0] >= 120) == (0.25, True)
+
+
+def test_a_long_compilation_is_announced_once(capsys, monkeypatch):
+    monkeypatch.setattr("dplast.fem.kernels._COMPILATIONS", count(2))
+    x = fd.SpatialCoordinate(mesh := interval(2).mesh)[0]
+    for said in (0, 1, 0):
+        cells.evaluated(x + uuid4().int / 2**128, fd.FunctionSpace(mesh, "CG", 1))  # a literal that no cache has
+        assert capsys.readouterr().err.count("Compiling kernels") == said
+
+
+def test_gauss_points_of_hexahedra_are_still_a_polynomial_space():
+    mesh = box(hexahedral=True).mesh
+    space, x = cells.quadrature_space(mesh, 4), fd.SpatialCoordinate(mesh)
+    assert isinstance(space.ufl_element(), GaussPoints)
+    square = pointwise(pointwise(x[0] * x[2], fd.Function(space))() ** 2, fd.Function(space))()
+    assert fd.assemble(square * x[0] * fd.dx(degree=7)) == pytest.approx(1 / 12)

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from support import DATA, ELASTIC, YIELD, YOUNG, bar, mapped, rectangle, run, warns
+from support import DATA, ELASTIC, YIELD, YOUNG, bar, mapped, paraview_grid, rectangle, run, warns
 
 import dplast as dp
 from dplast.fem import cells
@@ -204,18 +204,16 @@ def test_an_apostrophe_in_an_earlier_format_belongs_to_the_name(folder):
 @pytest.mark.parallel([1, 2])
 def test_cell_means_are_weighted(folder):
     """On one quadratic cell, sigma_xx goes as the square of the distance from its middle: the mean is 1/3."""
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
-
     domain = rectangle(1, 2, height=2, quadrilateral=True)
     x, y = fd.SpatialCoordinate(domain.mesh)
     stretch = dp.Displacement("all", x=1e-3 * x * (2 * fd.conditional(y < 1, y, y - 1) - 1) ** 2, y=0)
     domain = dp.Domain(domain.mesh, points={"all": lambda x, y: True})
     mechanics = dp.Mechanics(domain, dp.Solid(dp.Elasticity(1000, 0)), "plane_stress", stretch, degree=2)
     history = dp.Simulation(mechanics).run([1], output=folder, snapshots=[1], progress=False)
-    reader = vtkXMLUnstructuredGridReader()
-    reader.SetFileName(str(folder / "fields" / "step1.vtu"))
-    reader.Update()
-    means = [reader.GetOutput().GetCellData().GetArray("stress").GetComponent(1, 0), *history.snapshots[1]["sigma_xx"]]
+    means = [
+        paraview_grid(folder, 1).GetCellData().GetArray("stress").GetComponent(1, 0),
+        *history.snapshots[1]["sigma_xx"],
+    ]
     np.testing.assert_allclose(means, 1 / 3)
 
 
@@ -228,6 +226,6 @@ def test_the_plastic_area_does_not_count_cells(hypothesis, share):
     solids = {name: dp.Solid(ELASTIC, dp.LinearHardening(k * YIELD, 1e4)) for name, k in (("weak", 1), ("rest", 9))}
     pull = dp.Displacement("top", y=dp.Ramp([0, 1, 2], [0, 3 * YIELD / YOUNG, 2.5 * YIELD / YOUNG]))
     history = run(dp.Mechanics(domain, solids, hypothesis, [*ROLLERS, pull], degree=2), times=[1, 2])
-    assert list(history)[-2:] == ["plastic_area_pct", "yielding_area_pct"]
+    assert list(history)[-3:] == ["plastic_area_pct", "yielding_area_pct", "plastic_error_pct"]
     found = [history[name] for name in ("plastic_zone_pct", "plastic_area_pct", "yielding_area_pct")]
     np.testing.assert_allclose(found, [[50, 50], [share, share], [share, 0]])

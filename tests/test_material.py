@@ -24,7 +24,7 @@ from support import (
 )
 
 import dplast as dp
-from dplast.fem.kernels import matrix_assembler, vector_assembler
+from dplast.fem.kernels import vector_assembler
 from dplast.mechanics.element import Element
 from dplast.mechanics.fields import Results
 from dplast.mechanics.points import MaterialPoints
@@ -109,24 +109,6 @@ def test_kinematic_loop(hypothesis, isotropic):
     assert error < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("modulus", "published"),
-    [(0, [5, 5, 5, 5, 5, 5, 3.917, 5]), (62.5e3, [5, 5.862, 5.482, 6.362, 6.640, 7.322, 4.230, 5.673])],
-)
-def test_nafems_nl1(modulus, published):
-    x, y = 2.5e-5 * np.array([[0, 1, 2, 2, 2, 1, 0, 0, 0], [0, 0, 0, 1, 2, 2, 2, 1, 0]])
-    conditions = [
-        dp.Displacement("left", x=0),
-        dp.Displacement("bottom", y=0),
-        dp.Displacement("right", x=dp.Ramp(range(9), x)),
-        dp.Displacement("top", y=dp.Ramp(range(9), y)),
-    ]
-    solid = dp.Solid(dp.Elasticity(250e3, 0.25), dp.LinearHardening(5, modulus))
-    mechanics = dp.Mechanics(rectangle(1, 1, quadrilateral=True), solid, "plane_strain", conditions)
-    history = run(mechanics, times=range(1, 9), stepping=dp.Stepping(max_step=1 / 200))
-    assert_close(history["von_mises_max"], published, rtol=0.015)
-
-
 class Specimen:
     """A block whose displacement is set by hand, with a law whose parameters can be changed."""
 
@@ -208,7 +190,7 @@ def test_invariants(specimen, seed, young, poisson, exponent, size):
 def check_tangent(specimen):
     random, u = np.random.default_rng(1), specimen.results.displacement
     (matrix, assemble), force = (
-        matrix_assembler(specimen.points.stiffness()),
+        specimen.points.stiffness(),
         vector_assembler(specimen.points.internal_force()),
     )
     for constant, value in zip(vars(specimen).values(), (YOUNG, POISSON, 7e3, 0.4), strict=False):

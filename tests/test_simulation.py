@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from support import DATA, ELASTIC, POISSON, YIELD, YOUNG, assert_histories_agree, bar, rectangle, run
+from support import DATA, ELASTIC, POISSON, YIELD, YOUNG, assert_histories_agree, bar, paraview_grid, rectangle, run
 
 import dplast as dp
 from dplast import plot
@@ -142,14 +142,12 @@ def test_files(folder):
 @pytest.mark.parametrize("name", ["4.1-text", "quad9", "tet10", "hex20"])
 def test_paraview_files_keep_curved_cells(folder, name):
     from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     domain = dp.read_mesh(DATA / "meshes" / f"ring2-{name}.msh")
     transport = dp.Transport(domain, dp.Diffusivity(1), [dp.Concentration("inner", 1)])
     dp.Simulation(transport=transport).run([0], output=folder, progress=False)
-    reader, sizes = vtkXMLUnstructuredGridReader(), vtkCellSizeFilter()
-    reader.SetFileName(str(folder / "fields" / "step1.vtu"))
-    sizes.SetInputConnection(reader.GetOutputPort())
+    sizes = vtkCellSizeFilter()
+    sizes.SetInputData(paraview_grid(folder, 1))
     sizes.ComputeSumOn()
     sizes.Update()
     size = sizes.GetOutput().GetFieldData().GetArray("Area" if domain.dimension == 2 else "Volume").GetValue(0)

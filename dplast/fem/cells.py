@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from dplast.fem import parallel
+from dplast.fem.gauss import GaussPoints
 from dplast.fem.kernels import pointwise
 
 AXES = "xyz"
@@ -25,7 +26,7 @@ def _polynomials(space: Any) -> tuple[np.ndarray, np.ndarray]:
     """
     nodes, degree = reference_nodes(space), space.ufl_element().degree()
     powers = np.array(list(product(range(degree + 1), repeat=nodes.shape[1])))
-    if space.mesh().ufl_cell().is_simplex:
+    if len(powers) > len(nodes):
         powers = powers[powers.sum(axis=1) <= degree]
     return powers, np.linalg.inv(np.prod(nodes[:, None] ** powers, axis=2))
 
@@ -112,8 +113,8 @@ def facets(mesh: Any, among: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     return points, numbers, positions(mesh, reference_nodes(linear))[at]
 
 
-def nearest(among: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each point, the distance to the nearest of ``among``, and its index."""
+def nearest(among: np.ndarray, points: np.ndarray, reach: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the distance to the nearest of ``among``, and its index. Beyond ``reach`` it may be infinite."""
     if len(among) <= 27:
         distances = np.linalg.norm(points[:, None] - among, axis=2)
         return distances.min(axis=1), distances.argmin(axis=1)
@@ -122,7 +123,7 @@ def nearest(among: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarr
     # Loading a kernel makes the processor flush subnormal numbers to zero, and SciPy's tree then
     # recurses without end on many coordinates that are exactly 0. So keep them all positive.
     origin = among.min(axis=0) - (np.abs(among).max() or 1)
-    return KDTree(among - origin).query(points - origin)
+    return KDTree(among - origin).query(points - origin, distance_upper_bound=reach)
 
 
 def global_nodes(space: Any) -> np.ndarray:
@@ -134,7 +135,7 @@ def quadrature_space(mesh: Any, degree: int, shape: tuple[int, ...] = ()) -> Any
     element = fd.FiniteElement("Quadrature", mesh.ufl_cell(), degree, quad_scheme="default")
     if mesh.ufl_cell().cellname == "hexahedron":
         # Firedrake has no Quadrature space on hexahedra. This space has its nodes at the same Gauss points.
-        element = fd.FiniteElement("DQ", mesh.ufl_cell(), degree // 2, variant="spectral")
+        element = GaussPoints("DQ", mesh.ufl_cell(), degree // 2, variant="spectral")
     if shape:
         element = fd.TensorElement(element, shape=shape) if shape[1:] else fd.VectorElement(element, dim=shape[0])
     return fd.FunctionSpace(mesh, element)

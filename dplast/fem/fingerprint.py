@@ -39,9 +39,10 @@ class Fingerprint:
         space = self.body.space if space is None else space
         if space not in self._weights:
             self._weights[space] = 2 + self.wave(space, (3.1, 5.3, 7.7), 1)
-        columns = np.nan_to_num(values.reshape(len(values), int(np.prod(values.shape[1:]))))
-        sizes = np.array([parallel.magnitude(self.comm, column) for column in columns.T])
-        return self.comm.allreduce(self._weights[space] @ (np.abs(columns) + sizes + columns / 2)).tolist()
+        columns = np.array(values.reshape(len(values), int(np.prod(values.shape[1:]))).T, order="C")
+        columns = columns if np.isfinite(columns).all() else np.nan_to_num(columns)
+        weights, sizes = self._weights[space], np.array([parallel.magnitude(self.comm, column) for column in columns])
+        return self.comm.allreduce(np.abs(columns) @ weights + sizes * weights.sum() + columns @ weights / 2).tolist()
 
     def load(self, load: Any, time: float) -> Any:
         value = load.at(time, self.comm)

@@ -5,11 +5,16 @@ This is the one place that reaches below Firedrake's top-level interface. The pu
 mesh costs many times more than the kernel.
 """
 
+import gc
+import logging
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from itertools import chain, count, repeat
+from typing import Any, TypeVar
 
 import firedrake as fd
+import loopy
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
@@ -17,7 +22,11 @@ from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.classes import Expr
 
 from dplast.errors import DplastError, InputError
+from dplast.fem import parallel
 from dplast.fem.symbolic import without_variables
+
+T = TypeVar("T")
+_COMPILATIONS = count(1)
 
 
 @contextmanager
@@ -36,12 +45,47 @@ def blaming(name: str) -> Iterator[None]:
         ) from None
 
 
+def _announce(record: logging.LogRecord) -> bool:
+    """PyOP2 logs each call of the C compiler. One or two are over before anyone wonders; the third is announced."""
+    if record.getMessage().strip() == "Compiling wrapper..." and next(_COMPILATIONS) == 3:
+        parallel.say(fd.COMM_WORLD, "Compiling kernels for this kind of problem. Later runs will reuse them.")
+    return record.levelno > logging.INFO
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """Without garbage collection, and loopy's own cache of what PyOP2 keeps anyway, this takes a fifth less time."""
+    collecting, logger = gc.isenabled(), logging.getLogger("pyop2")
+    level = logger.level
+    gc.disable()
+    if announcing := level > logging.INFO:
+        logger.setLevel(logging.INFO)
+        logger.addFilter(_announce)
+    try:
+        with loopy.CacheMode(False), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module="loopy")  # it negates an unsigned index
+            yield
+    finally:
+        if announcing:
+            logger.setLevel(level)
+            logger.removeFilter(_announce)
+        if collecting:
+            gc.enable()
+
+
+def _compiled(kernel: Callable[[], T]) -> Callable[[], T]:
+    """A kernel's C code is made at its first call."""
+    calls = chain([_compiling()(kernel)], repeat(kernel))
+    return lambda: next(calls)()
+
+
+@_compiling()
 def pointwise(expression: Expr, target: fd.Function, name: str | None = None) -> Callable[[], Any]:
     """A call that interpolates ``expression`` into ``target``, which it may also read. A user's has a ``name``."""
     if name:
         return blaming(name)(blaming(name)(pointwise)(expression, target))
     interpolation = fd.interpolate(_keeping_constants(without_variables(expression)), target.function_space())
-    return fd.get_interpolator(interpolation)._get_callable(tensor=target)  # noqa: SLF001
+    return _compiled(fd.get_interpolator(interpolation)._get_callable(tensor=target))  # noqa: SLF001
 
 
 def _keeping_constants(expression: Expr) -> Expr:
@@ -59,16 +103,18 @@ def _keeping_constants(expression: Expr) -> Expr:
     return ufl.as_vector([first + zero, *rest])
 
 
+@_compiling()
 def vector_assembler(form: Any) -> Callable[[], np.ndarray]:
     """A call that assembles a linear form and returns this rank's entries as a new flat array."""
     assembler = get_assembler(form)
     tensor = assembler.allocate()
-    return lambda: assembler.assemble(tensor=tensor).dat.data_ro.flatten()
+    return _compiled(lambda: assembler.assemble(tensor=tensor).dat.data_ro.flatten())
 
 
-def matrix_assembler(form: Any) -> tuple[fd.PETSc.Mat, Callable[[], None]]:
+@_compiling()
+def matrix_assembler(form: Any, **compiler: Any) -> tuple[fd.PETSc.Mat, Callable[[], None]]:
     """The PETSc matrix of a bilinear form, and a call that fills it."""
-    assembler = get_assembler(form, mat_type="aij")
+    assembler = get_assembler(form, mat_type="aij", form_compiler_parameters=compiler)
     tensor = assembler.allocate()
     matrix = tensor.petscmat
 
@@ -76,4 +122,4 @@ def matrix_assembler(form: Any) -> tuple[fd.PETSc.Mat, Callable[[], None]]:
         assembler.assemble(tensor=tensor)
         matrix.assemble()
 
-    return matrix, assemble
+    return matrix, _compiled(assemble)

@@ -1,14 +1,18 @@
 """Reductions over ranks, and errors that every rank raises together."""
 
 import inspect
+import os
+import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from tqdm import tqdm
 
 from dplast.errors import DplastError, DplastWarning
 
@@ -32,17 +36,42 @@ def together(comm: Comm) -> Iterator[None]:
             raise shared
 
 
-def on_root(comm: Comm, task: Callable[[], T]) -> T:
-    """Run ``task`` on rank 0 and give every rank its result, or its error."""
+def on_each(comm: Comm, task: Callable[[], T]) -> T:
+    """Run a ``task`` that uses files, and does not communicate. An error on any rank is raised on all."""
     with together(comm):
         try:
-            result = task() if comm.rank == 0 else None
+            return task()
         except OSError as error:
             name = f"'{error.filename}'" if error.filename else "the output"
             raise DplastError(
                 f"Cannot use {name}: {error.strerror or error}. Check the path, its permissions and the free space."
             ) from error
-    return comm.bcast(result)
+
+
+def on_root(comm: Comm, task: Callable[[], T]) -> T:
+    """Run ``task`` on rank 0 and give every rank its result, or its error."""
+    return comm.bcast(on_each(comm, lambda: task() if comm.rank == 0 else None))
+
+
+def say(comm: Comm, message: str) -> None:
+    """For what the user may like to know, and which casts no doubt on the result."""
+    if comm.rank == 0:
+        tqdm.write(message, file=sys.stderr)  # above any bar of progress
+        sys.stderr.flush()
+
+
+def free_memory(comm: Comm) -> float:
+    """The bytes that all ranks together could still take in equal shares, within the limit of a container or a job."""
+    free = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2]
+    with suppress(OSError, IndexError):
+        free = [1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])]
+    with suppress(OSError, IndexError):
+        own = Path("/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # no limit is written as "max"
+                free.append(int((folder / "memory.max").read_text()))
+    machines = comm.allgather(MPI.Get_processor_name())
+    return comm.size * smallest(comm, min(free) / machines.count(machines[comm.rank]))
 
 
 def warn(comm: Comm, message: str) -> None:

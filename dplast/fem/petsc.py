@@ -1,10 +1,11 @@
 """Named PETSc presets, and users' options laid over them."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeAlias
+from weakref import WeakMethod
 
 import petsctools
 from firedrake import PETSc
@@ -39,7 +40,8 @@ def boomeramg(**tuning: Any) -> dict[str, Any]:
     return _BOOMERAMG | {f"pc_hypre_boomeramg_{key}": value for key, value in (common | tuning).items()}
 
 
-def check_solver(solver: SolverChoice, names: tuple[str, ...] = ("amg", "direct")) -> None:
+def check_solver(solver: SolverChoice) -> None:
+    names = "auto", "amg", "direct"
     if not isinstance(solver, Mapping) and solver not in names:
         raise InputError(f"solver must be {', '.join(map(repr, names))} or a dict of PETSc options, not {solver!r}.")
     _own(solver)
@@ -56,6 +58,11 @@ def _own(solver: SolverChoice) -> dict[str, Any]:
     if not all(isinstance(key, str) and re.fullmatch(r"-?[A-Za-z]\S*", key) for key in options):
         raise InputError(f"Each key of solver must be one PETSc option, such as 'ksp_type'. It is {solver!r}.")
     return {key.lstrip("-"): value for key, value in options.items()}
+
+
+def sets(solver: SolverChoice, *prefixes: str) -> bool:
+    """Whether the user gives options that start so, beyond those that only watch."""
+    return any(key.startswith(prefixes) and not re.search("monitor|view|reason", key) for key in _own(solver))
 
 
 def linear_options(solver: SolverChoice, amg: dict[str, Any], symmetric: bool = True) -> dict[str, Any]:
@@ -82,12 +89,39 @@ class Nonlinear:
 
     def __init__(self, comm: Any, options: dict[str, Any], solver: SolverChoice, prefix: str) -> None:
         self.snes, self.options = PETSc.SNES().create(comm), options
-        self._comm, self._name, self._given = comm, prefix, _own(solver)
+        self.solver, self._comm, self._name, self._given = solver, comm, prefix, _own(solver)
+        self._watch: list[WeakMethod] = []
+        self._changed = self._watched = False
         self.own_tolerance, self._unused = "ksp_rtol" not in self._given, set(self._given)
         self._manager = petsctools.OptionsManager(options, default_prefix=prefix)
         with self.applied():
             self.snes.setOptionsPrefix(self._manager.options_prefix)
             self.snes.setFromOptions()
+
+    def watch(self, give_up: Callable[[int], bool] | None) -> None:
+        """From now on, ask ``give_up(iteration)`` during each linear solve."""
+        self._watch[:] = [WeakMethod(give_up)] if give_up else []  # or PETSc would keep the simulation alive
+        if give_up and not self._watched:
+            self._watched, watch, reasons = True, self._watch, PETSc.KSP.ConvergedReason
+
+            def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+                return (
+                    reasons.DIVERGED_MAX_IT
+                    if any((ask := x()) and ask(iteration) for x in watch)
+                    else reasons.ITERATING
+                )
+
+            self.snes.ksp.addConvergenceTest(test, prepend=True)
+
+    def change(self, options: dict[str, Any] | None) -> None:
+        """Take the linear solver from other options or, with None, from the first ones again."""
+        if options is not None or self._changed:
+            self._changed, options = options is not None, self.options | (options or {})
+            self._manager = petsctools.OptionsManager(options, options_prefix=self._manager.options_prefix)
+            with self.applied():
+                self.snes.ksp.setType(options["ksp_type"])
+                self.snes.ksp.pc.setType("none")
+                self.snes.ksp.pc.setFromOptions()
 
     @contextmanager
     def applied(self) -> Iterator[None]:

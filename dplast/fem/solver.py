@@ -91,6 +91,13 @@ class Solver(ABC):
         """
         return 0.0
 
+    def path_error(self) -> float:
+        """The relative error that steps like the trial one lead to, where the state depends on the path of the loads.
+
+        It is taken to grow with their length.
+        """
+        return 0.0
+
     @abstractmethod
     def accept(self) -> None: ...
 

@@ -1,12 +1,13 @@
 """The solver of deformation: equilibrium from one load level to the next."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 
-from dplast.errors import StepFailure
+from dplast.errors import SolverFailure, StepFailure
 from dplast.fem import Arrays, Body, Fingerprint, Inputs, Sample, Solver, parallel, petsc
 from dplast.fem.cells import AXES, cell_nodes, evaluated
 from dplast.fem.symbolic import lift
@@ -14,6 +15,7 @@ from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
 from dplast.mechanics.loading import Loading
 from dplast.mechanics.newton import Newton
+from dplast.mechanics.path import path_error
 from dplast.mechanics.points import MaterialPoints
 from dplast.mesh.parts import ByRegion
 
@@ -35,7 +37,7 @@ class Equilibrium(Solver):
 
     name, counters = "mechanics", ("newton_iterations", "linear_iterations")
     summary = "Newton {newton_iterations:>2}  plastic {plastic_area_pct:5.1f} %"
-    appended = ("plastic_area_pct", "yielding_area_pct")
+    appended = ("plastic_area_pct", "yielding_area_pct", "plastic_error_pct")
 
     def __init__(
         self,
@@ -71,6 +73,7 @@ class Equilibrium(Solver):
         self._force_scale, self._imbalance = 0.0, np.zeros(self._u.dat.data_ro.size)
         self._reported_kappa = np.zeros(len(self._points.state.dat.data_ro))
         self._origin: tuple[Any, Any] = 0.0, 0.0  # the force and the displacement that a jump starts from
+        self._error = self._largest_error = 0.0  # of the trial step, and of any since the last row
         self._warned.clear()
         self._keep()
 
@@ -105,8 +108,8 @@ class Equilibrium(Solver):
             try:
                 self._newton.solve(guess, force, self._force_scale, predict)
                 break
-            except StepFailure:
-                if attempt == len(guesses):
+            except StepFailure as failure:
+                if attempt == len(guesses) or isinstance(failure, SolverFailure):
                     raise
         self._trial = _Level(time, self._u.dat.data_ro.flatten(), force)
         self._results.refresh()
@@ -136,8 +139,23 @@ class Equilibrium(Solver):
         aligned = all(parallel.norm(comm, new - ratio * old) <= 1e-8 * parallel.norm(comm, new) for old, new in changes)
         return ratio if aligned and 0 < ratio <= 5 else None
 
+    def path_error(self) -> float:
+        assert self._trial is not None
+        if self._points.plastic:
+            forced = parallel.anywhere(self.comm, self._trial.force != (self._levels[-1].force if self._levels else 0))
+            self._error = path_error(self._points, self._kept["stress_modes"], self._volumes, forced)
+        return self._error
+
+    @cached_property
+    def _volumes(self) -> np.ndarray:
+        """Of the quadrature points."""
+        volumes = np.empty(self.body.point_volumes.size)
+        volumes[cell_nodes(self._points.state.function_space())] = self.body.point_volumes
+        return volumes
+
     def accept(self) -> None:
         assert self._trial is not None
+        self._largest_error = max(self._largest_error, self._error)
         self._levels = [*self._levels[-1:], self._trial]
         self._force_scale, self._imbalance = self._newton.force_scale, self._newton.imbalance
         self._points.accept()
@@ -185,9 +203,9 @@ class Equilibrium(Solver):
             "plastic_zone_pct": parallel.percentage(comm, (kappa[by_cell] > 0).any(axis=1)),
             "yielding_pct": parallel.percentage(comm, grown[by_cell].any(axis=1)),
         }
-        volumes = self.body.point_volumes
-        for name, flags in zip(self.appended, (kappa > 0, grown), strict=True):
-            row[name] = 100 * parallel.total(comm, volumes * flags[by_cell]) / parallel.total(comm, volumes)
+        for name, flags in (("plastic_area_pct", kappa > 0), ("yielding_area_pct", grown)):
+            row[name] = 100 * parallel.total(comm, self._volumes * flags) / parallel.total(comm, self._volumes)
+        row["plastic_error_pct"], self._largest_error = round(100 * self._largest_error, 2), 0.0
         reactions = self._loading.supports.totals(comm, self._imbalance)
         return row | {f"reaction_{AXES[axis]}_{part}": value for (part, axis), value in reactions.items() if part}
 

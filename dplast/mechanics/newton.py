@@ -5,30 +5,27 @@ from typing import Any
 import numpy as np
 from firedrake import PETSc
 
-from dplast.errors import StepFailure
+from dplast.errors import SolverFailure, StepFailure
 from dplast.fem import Body, Cost, parallel, petsc
-from dplast.fem.kernels import matrix_assembler, vector_assembler
+from dplast.fem.kernels import vector_assembler
+from dplast.mechanics.linear import Linear, linear_options
 from dplast.mechanics.loading import Loading
 from dplast.mechanics.points import MaterialPoints
 
 _NEWTON = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "none",  # see Newton._line_search
-    "snes_lag_preconditioner": -2,  # never by itself: see Newton._linearise
+    "snes_lag_preconditioner": -2,  # never by itself: see Linear.set_up
     "snes_rtol": 1e-7,
     "snes_max_it": 40,
 }
-_KRYLOV = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 2000}
-_AMG = {2: {"strong_threshold": 0.5, "agg_nl": 1}, 3: {"strong_threshold": 0.5}}
 _LOOSEST, _TIGHTEST = 3e-2, 1e-10  # linear tolerances
 _ROUNDING = 1e-14
-_SET_UP_COST = 20  # of the preconditioner, in Krylov iterations
 _REASON = PETSc.SNES.ConvergedReason
 
 
 def newton_solver(body: Body, solver: petsc.SolverChoice) -> petsc.Nonlinear:
-    amg = _KRYLOV | petsc.boomeramg(**_AMG[body.dimension])
-    return petsc.Nonlinear(body.comm, _NEWTON | petsc.linear_options(solver, amg), solver, "mechanics")
+    return petsc.Nonlinear(body.comm, _NEWTON | linear_options(body, solver), solver, "mechanics")
 
 
 class Newton:
@@ -42,7 +39,7 @@ class Newton:
         self.points, self.cost, self.comm = points, cost, points.comm
         self.fixed = loading.supports.fixed
         self._internal_force = vector_assembler(points.internal_force())
-        self.matrix, self._assemble = matrix_assembler(points.stiffness())
+        self.matrix, self._assemble = points.stiffness()
         self._x, self._residual = self.matrix.createVecs()
         self._fixed_rows = (self.fixed + self._x.owner_range[0]).astype(PETSc.IntType)
 
@@ -53,24 +50,9 @@ class Newton:
         self.snes.setConvergenceTest(self._test)
         if nonlinear.options["snes_linesearch_type"] == "none":
             self.snes.setLineSearchPreCheck(self._line_search)
-        if self.snes.ksp.pc.getType() == "gamg":
-            self.matrix.setNearNullSpace(self._rigid_motions(loading))
-        self._reusable = self.snes.ksp.pc.getType() in ("hypre", "gamg") and self.snes.ksp.getType() != "preonly"
-        self._fresh_rate = self._wasted = 0.0  # Krylov iterations: per digit after the last set-up, and over that since
-        self._stale = True
+        self._linear = Linear(nonlinear, self.matrix, points.element, self.fixed, loading.rigid_motions)
         self._stiffness_scale = 0.0
-        self.flowed_freely = False
-
-    def _rigid_motions(self, loading: Loading) -> PETSc.NullSpace:
-        vectors: list[PETSc.Vec] = []
-        for motion in loading.rigid_motions().values():
-            vector = self._x.duplicate()
-            vector.array[:] = motion.ravel()
-            for other in vectors:
-                vector.axpy(-vector.dot(other), other)
-            vector.normalize()
-            vectors.append(vector)
-        return PETSc.NullSpace().create(vectors=vectors, comm=self.comm)
+        self.flowed_freely = self._matrix_is_elastic = False
 
     def solve(self, guess: np.ndarray, force: np.ndarray, force_scale: float, predict: bool) -> None:
         """Solve from ``guess``, which already has the prescribed values.
@@ -81,37 +63,56 @@ class Newton:
         self._force, self._guess_norm = force, parallel.norm(self.comm, guess)
         self._past_scale = max(force_scale, parallel.norm(self.comm, force))
         self._at: np.ndarray | None = None
+        self._was_elastic = self._matrix_is_elastic and not predict
         self._matrix_is_elastic = False  # the moduli may have changed with c
         self._x.array[:] = guess
         self.flowed_freely = False
-        with self._nonlinear.applied():
-            if predict:
-                self._predict()
-            self.snes.solve(None, self._x)
-        if self.snes.getConvergedReason() <= 0:
-            self._stale = True
-            self._nonlinear.forget_failure()
-            raise StepFailure(f"Newton's method for the deformation stopped with {self._nonlinear.stop_reason()}")
+        while predict and not self._predict() and self._linear.recover():
+            pass
+        while True:
+            with self._nonlinear.applied():
+                self.snes.solve(None, self._x)
+            if (reason := self.snes.getConvergedReason()) > 0:
+                break
+            failure = self._failure(reason)
+            if reason != _REASON.DIVERGED_LINEAR_SOLVE or not self._linear.recover():
+                self._linear.forget()
+                raise failure
         self._evaluate(self._x.array_r)
 
-    def _predict(self) -> None:
+    def _failure(self, reason: int) -> StepFailure:
+        text, ksp = f"Newton's method for the deformation stopped with {self._nonlinear.stop_reason()}", self.snes.ksp
+        if reason == _REASON.DIVERGED_LINEAR_SOLVE:
+            self.cost.linear_iterations += ksp.getIterationNumber()
+            # Only a tangent that is singular or softening is the load's doing.
+            if self._linear.iterative and not self.flowed_freely:
+                return SolverFailure(
+                    f"Multigrid cannot solve the deformation's linear equations, whatever the load: {text}. It is slow "
+                    "on very slender or nearly incompressible bodies. Use solver='direct', or 'auto' with enough "
+                    "memory for a factorisation, or raise ksp_max_it."
+                )
+        return StepFailure(text)
+
+    def _predict(self) -> bool:
+        """False if the linear solve failed."""
         self._evaluate(self._x.array_r, elastic=True)
         self._at = None
         if self._norm <= self._tolerance():
-            return
+            return True
         self._residual.array[:] = self._free_residual
-        self._linearise(elastic=True)
         step = self._x.duplicate()
-        self.snes.ksp.solve(self._residual, step)
-        self._count_solve()
-        if self.snes.ksp.getConvergedReason() > 0:
+        with self._nonlinear.applied():
+            self._linearise(elastic=True)
+            self.snes.ksp.solve(self._residual, step)
+        if solved := self.snes.ksp.getConvergedReason() > 0:
+            self._count_solve()
             step.array[self.fixed] = 0
             self._x.axpy(-1, step)
         else:
-            self._stale = True
-            self._nonlinear.forget_failure()
+            self.cost.linear_iterations += self.snes.ksp.getIterationNumber()
         step.destroy()
         self._guess_norm = self._x.norm()
+        return bool(solved)
 
     def _evaluate(self, x: np.ndarray, elastic: bool = False) -> None:
         if self._at is not None and not parallel.anywhere(self.comm, x != self._at):
@@ -157,28 +158,17 @@ class Newton:
                 self.matrix.zeroRowsColumns(self._fixed_rows, self._stiffness_scale)
         self._matrix_is_elastic = elastic
         if self._nonlinear.own_tolerance:
-            # Solve no better than the linearisation deserves: fully once the step has proved elastic.
-            deserved = 0 if unchanged or not self.points.plastic else _LOOSEST
+            # Solve no better than the linearisation deserves: fully once this step, or the last, has proved elastic.
+            deserved = 0 if unchanged or (elastic and self._was_elastic) or not self.points.plastic else _LOOSEST
             needed = 0.5 * self._tolerance() / self._norm
             if deserved < 10 * needed:
                 deserved = 0
             ksp.setTolerances(rtol=min(max(needed, deserved, _TIGHTEST), 0.1))
-        if self._stale or not (self._reusable or unchanged):
-            ksp.pc.setReusePreconditioner(False)
-            ksp.setOperators(self.matrix)
-            ksp.setUp()
-            ksp.pc.setReusePreconditioner(True)
+        self._linear.set_up(unchanged)
 
     def _count_solve(self) -> None:
-        """Count a linear solve, and mark the preconditioner stale once keeping it has cost as much as a new one."""
-        ksp = self.snes.ksp
         self.cost.iterations += 1
-        self.cost.linear_iterations += ksp.getIterationNumber()
-        iterations, digits = ksp.getIterationNumber(), -np.log10(ksp.getTolerances()[0])
-        if self._stale:
-            self._fresh_rate, self._wasted = iterations / digits, 0.0
-        self._wasted += max(iterations - self._fresh_rate * digits, 0)
-        self._stale = self._wasted > _SET_UP_COST
+        self.cost.linear_iterations += self._linear.count()
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if iteration:

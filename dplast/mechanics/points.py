@@ -12,11 +12,12 @@ from ufl.classes import Expr
 from dplast.errors import MaterialError, place
 from dplast.fem import lookup, parallel
 from dplast.fem.cells import node_coordinates
-from dplast.fem.kernels import pointwise, vector_assembler
+from dplast.fem.kernels import matrix_assembler, pointwise
 from dplast.fem.laws import parameter, reading
 from dplast.fem.symbolic import RuntimeValue
 from dplast.materials import solid as laws
 from dplast.materials.return_map import Iterate, Properties, Response, ReturnMap
+from dplast.mechanics.dilatation import Projection
 from dplast.mechanics.element import Element, contract
 from dplast.mesh.parts import ByRegion
 
@@ -56,6 +57,7 @@ class MaterialPoints:
         self.response = element.at_points(ends[-1])
         self.state = element.at_points(n + 1)  # accepted: the plastic strain's modes, then kappa
         self._first = RuntimeValue(1.0)
+        self._projection = None if element.pressure_space is None else Projection(element)
 
         self._known = Properties(*self.properties)
         self._map = ReturnMap(element.plane_stress, self._known, list(self.strain), list(self.state)[:n], self.state[n])
@@ -68,25 +70,7 @@ class MaterialPoints:
 
     @cached_property
     def _update_strain(self) -> Callable[[], Any]:
-        modes = self.element.strain(self.u)
-        if self.element.pressure_space is None:
-            return pointwise(ufl.as_vector(modes), self.strain)
-        mean_stress = fd.Function(self.element.pressure_space)
-        q, free = fd.TestFunction(self.element.pressure_space), float(np.sqrt(3)) * self._known.swelling
-        excess = fd.Tensor(q * (modes[0] - free) * self.element.weight * self.element.dx)
-        project = vector_assembler(self._compliance().inv * excess)
-        modes[0] = mean_stress / (3 * self._known.bulk) + free
-        interpolate = pointwise(ufl.as_vector(modes), self.strain)
-
-        def update() -> None:
-            mean_stress.dat.data[:] = project()
-            interpolate()
-
-        return update
-
-    def _compliance(self) -> Any:
-        p, q = fd.TrialFunction(self.element.pressure_space), fd.TestFunction(self.element.pressure_space)
-        return fd.Tensor(p * q / (3 * self._known.bulk) * self.element.weight * self.element.dx)
+        return pointwise(ufl.as_vector(self.element.strain(self.u)), self.strain)
 
     @cached_property
     def _iterate_once(self) -> Callable[[], Any]:
@@ -110,19 +94,39 @@ class MaterialPoints:
         virtual = self.element.strain(fd.TestFunction(self.element.vector_space))
         return contract(self._symbol("stress"), virtual) * self.element.weight * self.element.dx
 
-    def stiffness(self) -> Any:
-        """The form of the consistent tangent."""
-        element = self.element
-        e, virtual = (
-            element.strain(fd.TrialFunction(element.vector_space)),
-            element.strain(fd.TestFunction(element.vector_space)),
-        )
-        (mean,), (shear,), (beta,), normal = map(self._symbol, ("mean", "shear", "beta", "normal"))
-        flow = shear * contract(e[1:], virtual[1:]) - beta * contract(normal, e) * contract(normal, virtual)
-        if element.pressure_space is None:
-            return (mean * e[0] * virtual[0] + flow) * element.weight * element.dx
-        divergence = fd.Tensor(fd.TestFunction(element.pressure_space) * e[0] * element.weight * element.dx)
-        return fd.Tensor(flow * element.weight * element.dx) + divergence.T * (self._compliance().inv * divergence)
+    def stiffness(self) -> tuple[Any, Callable[[], None]]:
+        """The matrix of the consistent tangent, and a call that fills it."""
+        element, projection = self.element, self._projection
+        u, v = fd.TrialFunction(element.vector_space), fd.TestFunction(element.vector_space)
+        if element.dimension == 3 and not element.simplex:
+            # On hexahedra, a kernel that reads the whole tensor compiles in half the time, and runs twice as fast.
+            tensor, (i, j, k, m) = element.at_points(3, 3, 3, 3), ufl.indices(4)
+            density = tensor[i, j, k, m] * u[k].dx(m) * v[i].dx(j)
+            matrix, assemble = matrix_assembler(density * element.dx, unroll_indexsum=0)
+        else:
+            tensor, e, virtual = None, element.strain(u), element.strain(v)
+            (mean,), (shear,), (beta,), normal = map(self._symbol, ("mean", "shear", "beta", "normal"))
+            density = shear * contract(e[1:], virtual[1:]) - beta * contract(normal, e) * contract(normal, virtual)
+            density += 0 if projection else mean * e[0] * virtual[0]
+            matrix, assemble = matrix_assembler(density * element.weight * element.dx)
+
+        def fill() -> None:
+            if tensor is not None:
+                self._fill_tangent(tensor.dat.data_wo.reshape(-1, 9, 9))
+            assemble()
+            if projection:
+                projection.add_stiffness(matrix, self.known.bulk)
+
+        return matrix, fill
+
+    def _fill_tangent(self, tensor: np.ndarray) -> None:
+        basis = self.element.basis.reshape(-1, 9)
+        moduli = np.hstack([self.values("mean") * (self._projection is None), self.values("shear")])
+        parts = np.array([basis[:1].T @ basis[:1], basis[1:].T @ basis[1:]]).reshape(2, 81)
+        np.matmul(moduli, parts, out=tensor.reshape(-1, 81))
+        flowing = np.flatnonzero(beta := self.values("beta"))
+        normal = self.values("normal")[flowing] @ basis
+        tensor[flowing] -= (beta[flowing] * normal)[:, :, None] * normal[:, None]
 
     def prepare(self) -> fd.Function:
         """Evaluate the material at the current concentration."""
@@ -152,6 +156,8 @@ class MaterialPoints:
     def update(self, elastic: bool = False) -> bool:
         """Run the return map at the current displacement, from the accepted state. False if it fails."""
         self._update_strain()
+        if self._projection:
+            self._projection.project(self.strain.dat.data[:, 0], self.known.bulk, np.sqrt(3) * self.known.swelling)
         converged = True
         if elastic:
             self.iterate.dat.data[:] = 0

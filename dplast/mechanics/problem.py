@@ -44,7 +44,7 @@ class Mechanics:
         hypothesis: str | None = None,
         conditions: Iterable[Any] = (),
         degree: int = 1,
-        solver: petsc.SolverChoice = "amg",
+        solver: petsc.SolverChoice = "auto",
         *,
         dilatation: str = "auto",
         concentration: LoadValue | None = None,

@@ -124,7 +124,8 @@ def _nodes(mesh: Topology, group: _Group) -> np.ndarray:
 
 def _name(result: Conforming, raw: RawMesh, mesh: Topology, split: Unsplit, groups: list[_Group]) -> list[str | int]:
     """Give the result its names, and return those of which something is not in the body."""
-    cells, old_cells = Lookup(keys(result.cells)), Lookup(all_keys(mesh.cells))
+    old_cells = Lookup(all_keys(mesh.cells))
+    cells = old_cells if type(split) is Unsplit else Lookup(keys(result.cells))
     spare = max([raw.highest, *(part.number or 0 for part in raw.parts)])
     lost: list[str | int] = []
     for group in groups:

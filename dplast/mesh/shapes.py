@@ -74,7 +74,9 @@ class Lookup:
     def get(self, wanted: np.ndarray, missing: Any = -1) -> np.ndarray:
         if not len(self):
             return np.full(wanted.shape + self.values.shape[1:], missing, dtype=self.values.dtype)
-        at = np.minimum(np.searchsorted(self.keys, wanted), len(self) - 1)
+        order = np.argsort(wanted, axis=None)  # a search in order stays in the processor's cache
+        at = np.empty(wanted.shape, dtype=int)
+        at.flat[order] = np.minimum(np.searchsorted(self.keys, wanted.ravel()[order]), len(self) - 1)
         found = self.values[at]
         found[self.keys[at] != wanted] = missing
         return found

@@ -10,6 +10,7 @@ from dplast import __version__
 from dplast.errors import InputError
 from dplast.fem import parallel
 from dplast.output import archive
+from dplast.output.checkpoint import PIECE
 from dplast.output.history import History, as_text, csv_text
 from dplast.output.snapshot import Snapshot
 
@@ -17,7 +18,7 @@ RECORD, HISTORY, CHECKPOINT, SERIES = "run.json", "history.csv", "checkpoint.npz
 REMEDY = "Choose another folder, or replace its results with overwrite=True (--overwrite)."
 _SNAPSHOT = "snapshots/step{}.npz"
 # The checkpoint is first, so that it never outlives the files that it counts as done.
-_OWN = (CHECKPOINT, HISTORY, SERIES, "fields/step*.vtu", _SNAPSHOT.format("*"))
+_OWN = (CHECKPOINT, HISTORY, SERIES, "fields/step*.vtu", "fields/step*.pvtu", PIECE.format("*"), _SNAPSHOT.format("*"))
 
 
 class Folder:

@@ -2,6 +2,7 @@
 
 Firedrake's VTKFile has no cell data, so it would repeat every field at every corner of every cell.
 meshlane has, but its text encoding takes a tenth of a large run's time.
+Under MPI each rank writes its own cells, and a .pvtu file lists the pieces.
 """
 
 import re
@@ -38,7 +39,8 @@ class Series:
         if quadratic:
             wanted = np.concatenate([wanted, wanted[np.array(SHAPES[shape].edges)].mean(axis=1)])
         _, order = cells.nearest(cells.reference_nodes(self._space), wanted)
-        self._nodes = parallel.gathered(self.comm, cells.global_nodes(self._space)[cells.cell_nodes(self._space)])
+        self._used, nodes = np.unique(cells.cell_nodes(self._space), return_inverse=True)
+        self._nodes = nodes.reshape(cells.cell_nodes(self._space).shape)
         self._points = self._nodal(mesh.coordinates, vector=True)
         self._cells = {
             "connectivity": self._right_handed(order, wanted).ravel(),
@@ -61,14 +63,12 @@ class Series:
         return nodes
 
     def _nodal(self, function: fd.Function, vector: bool) -> np.ndarray:
-        count = self._space.dim()  # collective, so every rank must ask
-        values = np.zeros((count if self.comm.rank == 0 else 0, 3 if vector else 1))
+        values = np.zeros((len(self._used), 3 if vector else 1))
         width, element = int(np.prod(function.ufl_shape)), function.ufl_element()
         if element.degree() == self._space.ufl_element().degree() and element.sobolev_space == fd.H1:
-            values[:, :width] = parallel.gathered(self.comm, function.dat.data_ro).reshape(-1, width)
+            values[:, :width] = function.dat.data_ro_with_halos.reshape(-1, width)[self._used]
         else:
-            by_cell = parallel.gathered(self.comm, at_cell_points(function, self._space))
-            values[self._nodes, :width] = by_cell.reshape(*self._nodes.shape, width)
+            values[self._nodes, :width] = at_cell_points(function, self._space).reshape(*self._nodes.shape, width)
         return values if vector else values[:, 0]
 
     def write(self, step: int, time: float) -> None:
@@ -76,20 +76,43 @@ class Series:
         for name, function in self._fields.items():
             if cells.is_quadrature(function.function_space()):
                 means = cell_means(self._body, function)
-                cell_data[name] = parallel.gathered(self.comm, means[:, *_SYMMETRIC] if means.ndim > 1 else means)
+                cell_data[name] = means[:, *_SYMMETRIC] if means.ndim > 1 else means
             else:
                 point_data[name] = self._nodal(function, bool(function.ufl_shape))
-        file = Path(self.path.stem, f"step{step}.vtu")
-        self._entries.append(f'<DataSet timestep="{time}" file="{file}" />\n')
+        sections = {"Points": {"points": self._points}, "PointData": point_data, "CellData": cell_data}
+        folder, size = self.path.with_suffix(""), self.comm.size
+        pieces = [f"step{step}_{rank}.vtu" for rank in range(size)] if size > 1 else [f"step{step}.vtu"]
+        file = f"step{step}.pvtu" if size > 1 else pieces[0]
+        self._entries.append(f'<DataSet timestep="{time}" file="{Path(folder.name, file)}" />\n')
 
         def write() -> None:
-            (self.path.parent / file).parent.mkdir(exist_ok=True)
-            sections = {"Points": {"points": self._points}, "Cells": self._cells}
-            _write_vtu(self.path.parent / file, sections | {"PointData": point_data, "CellData": cell_data})
+            folder.mkdir(exist_ok=True)
+            _write_vtu(folder / pieces[self.comm.rank], sections | {"Cells": self._cells})
+
+        def finish() -> None:
+            if size > 1:
+                (folder / file).write_text(_list_of_pieces(sections, pieces))
             body = f'<VTKFile type="Collection" version="0.1">\n<Collection>\n{"".join(self._entries)}</Collection>\n'
             write_atomically(self.path, f'<?xml version="1.0"?>\n{body}</VTKFile>\n'.encode())
 
-        parallel.on_root(self.comm, write)
+        parallel.on_each(self.comm, write)
+        parallel.on_root(self.comm, finish)
+
+
+def _attributes(name: str, array: np.ndarray) -> str:
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind] + str(8 * array.itemsize)
+    return f'type="{kind}" Name="{name}"' + (f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else "")
+
+
+def _list_of_pieces(sections: dict[str, dict[str, np.ndarray]], pieces: list[str]) -> str:
+    lines = ['<?xml version="1.0"?>', '<VTKFile type="PUnstructuredGrid" version="1.0">', "<PUnstructuredGrid>"]
+    for section, arrays in sections.items():
+        lines += [
+            f"<P{section}>",
+            *(f"<PDataArray {_attributes(*each)}/>" for each in arrays.items()),
+            f"</P{section}>",
+        ]
+    return "\n".join([*lines, *(f'<Piece Source="{piece}"/>' for piece in pieces), "</PUnstructuredGrid></VTKFile>\n"])
 
 
 def _write_vtu(path: Path, sections: dict[str, dict[str, np.ndarray]]) -> None:
@@ -105,9 +128,7 @@ def _write_vtu(path: Path, sections: dict[str, dict[str, np.ndarray]]) -> None:
     for section, arrays in sections.items():
         lines.append(f"<{section}>")
         for name, array in arrays.items():
-            kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind] + str(8 * array.itemsize)
-            width = f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else ""
-            lines.append(f'<DataArray type="{kind}" Name="{name}"{width} format="appended" offset="{offset}"/>')
+            lines.append(f'<DataArray {_attributes(name, array)} format="appended" offset="{offset}"/>')
             offset += 8 + array.nbytes
         lines.append(f"</{section}>")
     with path.open("wb") as file:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.fem import Body, Solver, parallel
-from dplast.output import archive
+from dplast.fem import Body, Solver
 from dplast.output.checkpoint import Checkpoint
 from dplast.output.folder import CHECKPOINT, HISTORY, REMEDY, SERIES, Folder
 from dplast.output.history import History
@@ -51,7 +50,7 @@ class Recorder:
         """Restore the solvers, and return the history and the whole state; None if there is no checkpoint yet."""
         if not self._folder.has(CHECKPOINT):
             return None
-        meta, arrays = parallel.on_root(self._body.comm, lambda: archive.load(self._checkpoint.path, "checkpoint"))
+        meta, arrays = self._checkpoint.load()
         columns, table = meta["columns"], arrays["history"]
         done = table[:, columns.index("time")].tolist()
         if differences({"times": done}, {"times": self._times[: len(done)]}):

@@ -188,12 +188,12 @@ class Simulation:
         return history
 
     def _describer(self, probes: Mapping[str, Any], columns: Mapping[str, Any]) -> Describer:
-        max_step = self._stepper.stepping.max_step
+        max_step, plastic = self._stepper.stepping.max_step, self._stepper.stepping.plastic_tolerance
         request = {
             "physics": [type(problem).__name__ for problem in self._problems],
             "coupling": [type(self.coupling).__name__, self.coupling.passes],
             "degrading concentration": self._degrading,
-            "stepping": [max_step and float(max_step), self._stepper.tolerance],
+            "stepping": [max_step and float(max_step), self._stepper.tolerance, *[plastic] * bool(plastic)],
             "start time": self.start,
             "probes": [[name, *np.ravel(point).astype(float).tolist()] for name, point in probes.items()],
             "extra columns": list(columns),

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dplast.errors import ConvergenceError, DplastError, MaterialError, StepFailure, check_count, check_number
+from dplast.errors import (
+    ConvergenceError,
+    DplastError,
+    MaterialError,
+    SolverFailure,
+    StepFailure,
+    check_count,
+    check_number,
+)
 from dplast.fem import parallel
 from dplast.loads.survey import between, turns_of
 from dplast.loads.turns import Turn
@@ -14,6 +22,8 @@ from dplast.simulation.coupling import Coupled
 
 # Error control stops at this share of an interval: a jump in the data has an error that no step removes.
 _FINEST = 1e-9
+_FINEST_LOAD = 1e-4  # the same for plasticity
+_NOTABLE = 0.05  # an error of the path that is worth a warning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,17 +32,20 @@ class Stepping:
 
     ``tolerance`` limits each step's error in transient transport; a run's goes as its root. None takes the
     intervals as they are, but for the corners of Ramps. A step that fails is halved up to ``max_cuts`` times.
+    ``plastic_tolerance`` refines the load steps until the error of plastic flow is about this share of the stress.
     """
 
     max_step: float | None = None
     tolerance: float | None = 1e-4
     max_cuts: int = 10
+    plastic_tolerance: float | None = None
 
     def __post_init__(self) -> None:
         if self.max_step is not None:
             check_number("max_step", self.max_step, above=0)
-        if self.tolerance is not None:
-            check_number("tolerance", self.tolerance, above=0, below=1)
+        for name in ("tolerance", "plastic_tolerance"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), above=0, below=1)
         check_count("max_cuts", self.max_cuts, least=0)
 
 
@@ -46,12 +59,12 @@ class Stepper:
         self._transient = any(solver.transient for solver in coupled.solvers)
         self.tolerance = stepping.tolerance if self._transient else None
         self._loads = [load for solver in coupled.solvers for load in solver.loads]
-        self._warned = False
+        self._warned = self._warned_of_path = False
         self.step = 0.0  # the length of the last
 
     def start(self, time: float) -> None:
         """Reach the first time from the virgin state. A cut here applies a fraction of the loads."""
-        self.time, self.suggested = None, math.inf
+        self.time, self.suggested, self._warned_of_path = None, math.inf, False
         try:
             self.coupled.start(time)
         except StepFailure as failure:
@@ -107,18 +120,25 @@ class Stepper:
         """Step through time or, at an ``instant``, through the fraction of a change in the loads."""
         timed, coupled = instant is None, self.coupled
         finest = max(_FINEST * (end - position), 1e3 * math.ulp(end))
-        limit = math.inf  # set by failures
+        limit = refined = math.inf  # set by failures, and by the error of the path
+        shortest = _FINEST_LOAD * (end - position)
         least, trouble = 0.0, -math.inf  # the shortest step worth trying until `trouble` is passed
         while position < end:
             self.before_attempt()
             longest = min(limit, self.suggested, self.stepping.max_step or math.inf) if timed else limit
-            count = max(math.ceil((end - position) / longest - 1e-9), 1)
+            count = max(math.ceil((end - position) / min(longest, refined) - 1e-9), 1)
             following = end if count == 1 else position + (end - position) / count
             step, accurate = following - position, False
             try:
                 time, fraction = (following, 1.0) if instant is None else (instant, following)
                 coupled.solve(time, fraction, adaptive=self.tolerance is not None)
                 accurate = not timed or self._control(step, finest, self._target - following, end - following)
+                if accurate:
+                    accurate, refined = self._refine(step, shortest, time)
+            except SolverFailure as failure:
+                error = ConvergenceError(f"The run stopped at t = {position if timed else instant:.6g}. {failure}")
+                error.time = position if timed else instant
+                raise error from None
             except (StepFailure, MaterialError) as failure:
                 if position >= trouble:
                     least, trouble = step / 2**self.stepping.max_cuts, following
@@ -148,6 +168,22 @@ class Stepper:
         # A step that was short only to land on a requested time says nothing against a longer one.
         self.suggested = max(proposal, self.suggested if proposal == 4 * step else finest)
         return error <= 1 or step <= 1.01 * finest
+
+    def _refine(self, step: float, shortest: float, time: float) -> tuple[bool, float]:
+        """Whether a step has followed the path of the loads closely enough, and how long the next may be."""
+        error, allowed = max(solver.path_error() for solver in self.coupled.solvers), self.stepping.plastic_tolerance
+        accurate = allowed is None or error <= allowed or step <= 1.01 * shortest
+        if accurate and error > max(_NOTABLE, allowed or 0) and not self._warned_of_path:
+            self._warned_of_path = True
+            remedy = "Add times" if allowed else "Add times, or pass Stepping(plastic_tolerance=0.01)"
+            parallel.warn(
+                self.coupled.body.comm,
+                f"Plastic flow changes direction within the step to t = {time:g}, so stresses or plastic strains may "
+                f"be off by about {100 * error:.0f} %. {remedy}.",
+            )
+        if allowed is None:
+            return True, math.inf
+        return accurate, max(step * min(max(0.8 * allowed / max(error, 1e-300), 0.1), 2), shortest)
 
     def _cause(self, time: float, fraction: float) -> str:
         return next(filter(None, [solver.diagnose(time, fraction) for solver in self.coupled.solvers]), _REMEDY)

@@ -36,7 +36,7 @@ class Transport(Terms):
 
     def __post_init__(self) -> None:
         check_domain(self.domain)
-        petsc.check_solver(self.solver, ("auto", "amg", "direct"))
+        petsc.check_solver(self.solver)
         check_choice("hypothesis", self.hypothesis, (None, "plane_stress", "plane_strain", "axisymmetric", "3d"))
         check_parameter("initial", self.initial)
         self.transient, self.lumped, self.conservative = map(bool, (self.transient, self.lumped, self.conservative))
