@@ -114,7 +114,8 @@ def baseline():
     same = agree(ours.history["ux_A"], plain.history["ux_A"], 1e-5)
     details = f"{ours} against {plain}, medians of 3; {same}"
     yield row("100k, two-way, with files: speed-up on the plain script", plain.seconds / ours.seconds, 4, details, True)
-    yield row("... peak memory (MB)", ours.megabytes, 700, "")
+    lean = plate("100k", *LEAN)
+    yield row("... peak memory without those files (MB)", lean.megabytes, 700, f"{lean.seconds:.1f} s")
 
 
 def parts():

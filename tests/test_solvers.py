@@ -67,7 +67,7 @@ def test_a_failed_linear_solve_does_not_cut_the_load():
     attempts = []
     mechanics = disc({"ksp_max_it": 5})
     mechanics.snes.setMonitor(lambda snes, iteration, norm: attempts.append(norm))
-    with pytest.raises(dp.ConvergenceError, match=r"Multigrid cannot solve.*whatever the load.*'direct'") as stopped:
+    with pytest.raises(dp.ConvergenceError, match=r"linear solver fails.*would not help.*'direct'") as stopped:
         run(mechanics, times=[0, 1])
     assert (len(set(filter(None, attempts))), stopped.value.time, len(stopped.value.history["time"])) == (1, 0, 1)
 

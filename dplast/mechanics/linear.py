@@ -25,7 +25,7 @@ _ROTATIONS = {
     "grid_sweeps_coarse": 4,
 }
 _STALLED = 400  # the preconditioned matrix's condition number, at which a digit takes over 20 iterations
-_SET_UP_COST = 20  # of the preconditioner, in iterations
+_SET_UP_COST = 10  # of the preconditioner, in iterations
 _REASON = PETSc.KSP.ConvergedReason
 
 
@@ -111,14 +111,15 @@ class Linear:
         return int(iterations)
 
     def _watch(self, iteration: int) -> bool:
-        """Whether to give a solve up: it is slow, and has taken as long as the next remedy would."""
-        if iteration < 12 or iteration % 4 or not (self._may_factorise or self._may_rotate):
+        """Whether to give a solve up: it is slow, and has cost as much as the next remedy or is bound to."""
+        if iteration < 6 or iteration % 2 or not (self._may_factorise or self._may_rotate):
             return False
         largest, least = self.ksp.computeExtremeSingularValues()
         if largest < _STALLED * least:
             return False
         patience = self._factorisation_cost if self._can_factorise() else 100 if self._may_rotate else np.inf
-        self._stalled = iteration >= patience
+        expected = -0.5 * np.sqrt(largest / max(least, 1e-30 * largest)) * np.log(self.ksp.getTolerances()[0] or 1e-16)
+        self._stalled = bool(iteration >= patience or expected > 10 * patience)
         return self._stalled
 
     @cached_property
@@ -137,12 +138,13 @@ class Linear:
         # A softening tangent stops conjugate gradients at once.
         softening = self.ksp.getConvergedReason() == _REASON.DIVERGED_INDEFINITE_MAT
         self._nonlinear.forget_failure()
-        if self.iterative and not (self._fresh or softening):
+        fresh, self._fresh = self._fresh, True
+        if self.iterative and not (fresh or softening):
             return True
         if self._can_factorise():
             self._may_factorise = self._may_rotate = False
             self._nonlinear.change(petsc.linear_options("direct", {}))
-            why = "cannot take a solid that softens" if softening else "stalls on this problem"
+            why = "cannot take a singular or softening tangent" if softening else "stalls on this problem"
             parallel.say(self._element.comm, f"Multigrid {why}, so the deformation is factorised from here on.")
             return True
         if stalled and self._may_rotate:

@@ -87,7 +87,7 @@ class Newton:
             # Only a tangent that is singular or softening is the load's doing.
             if self._linear.iterative and not self.flowed_freely:
                 return SolverFailure(
-                    f"Multigrid cannot solve the deformation's linear equations, whatever the load: {text}. It is slow "
+                    f"The iterative linear solver fails, and a smaller load would not help: {text}. Multigrid is slow "
                     "on very slender or nearly incompressible bodies. Use solver='direct', or 'auto' with enough "
                     "memory for a factorisation, or raise ksp_max_it."
                 )
