@@ -7,7 +7,7 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 endif
 
-.PHONY: demo setup study bench test verification lint
+.PHONY: demo setup study bench test test-long verification lint
 
 demo: setup
 	$(BIN)/python demos/plate_hole.py
@@ -30,9 +30,12 @@ test: setup
 	mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest --color=no : \
 		-n 1 $(BIN)/python -m pytest -qq --color=no --disable-warnings
 
+test-long: setup
+	$(BIN)/python -m pytest -n 2 -m 'parallel[match] and long'
+
 verification: setup
-	$(BIN)/python -m pytest -q -s $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \
-		accuracy loads drift conservative abaqus tables solvers)) \
+	$(BIN)/python -m pytest -q -s -m 'parallel[match]' $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \
+		accuracy loads drift conservative abaqus tables solvers temperature layers reactions)) \
 		2>&1 | grep -E '^measured|passed|failed'
 
 lint: setup

@@ -22,12 +22,13 @@ if TYPE_CHECKING:
     from dplast._api import *  # noqa: F403
 
 __all__ = [  # noqa: F405
-    "BodyForce", "Concentration", "ConvergenceError", "Diffusivity", "Displacement", "Domain", "DplastError",
-    "DplastWarning", "Elasticity", "EquilibriumConcentration", "Flux", "Force", "History", "InputError", "KineticTrap",
-    "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap", "PerfectPlasticity", "Pressure", "Ramp",
-    "Simulation", "Snapshot", "Solid", "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange",
-    "Swelling", "SwiftHardening", "TabulatedHardening", "Traction", "Transport", "TwoWay", "Uncoupled",
-    "VoceHardening", "generate_mesh", "read_history", "read_mesh",
+    "Arrhenius", "BodyForce", "Concentration", "ConvergenceError", "Diffusivity", "Displacement", "Domain",
+    "DplastError", "DplastWarning", "Elasticity", "EquilibriumConcentration", "Flux", "Force", "History", "InputError",
+    "KineticTrap", "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap", "PerfectPlasticity",
+    "Pressure", "Ramp", "Reaction", "Recombination", "Sieverts", "Simulation", "Snapshot", "Solid", "Source",
+    "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange", "Swelling", "SwiftHardening",
+    "TabulatedHardening", "ThermalExpansion", "Traction", "Transport", "TwoWay", "Uncoupled", "VoceHardening",
+    "generate_mesh", "line_mesh", "read_history", "read_mesh",
 ]  # fmt: skip
 
 

@@ -11,15 +11,25 @@ from dplast.materials.hardening import (
     VoceHardening,
 )
 from dplast.materials.solid import Elasticity, Solid, Swelling
-from dplast.materials.species import KineticTrap, OrianiTrap, StressDrift
+from dplast.materials.species import KineticTrap, OrianiTrap, Reaction, StressDrift
+from dplast.materials.thermal import Arrhenius, ThermalExpansion
 from dplast.mechanics.conditions import BodyForce, Displacement, Force, Pressure, Traction
 from dplast.mechanics.problem import Mechanics
 from dplast.mesh.domain import Domain
+from dplast.mesh.line import line_mesh
 from dplast.mesh.read import generate_mesh, read_mesh
 from dplast.output.history import History, read_history
 from dplast.output.snapshot import Snapshot
 from dplast.simulation import Simulation
 from dplast.simulation.coupling import OneWay, TwoWay, Uncoupled
 from dplast.simulation.stepping import Stepping
-from dplast.transport.conditions import Concentration, EquilibriumConcentration, Flux, Source, SurfaceExchange
+from dplast.transport.conditions import (
+    Concentration,
+    EquilibriumConcentration,
+    Flux,
+    Recombination,
+    Sieverts,
+    Source,
+    SurfaceExchange,
+)
 from dplast.transport.problem import Transport

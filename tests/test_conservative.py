@@ -24,8 +24,9 @@ from support import (
 from test_drift import DOMAINS, stiffer_beyond_one
 
 import dplast as dp
-from dplast.fem import Body, Inputs
+from dplast.fem import Body, Cost, Inputs
 from dplast.plate import Plate
+from dplast.transport.integrator import Integrator
 from dplast.transport.limiter import Limiter
 
 STRONG = dp.Diffusivity((1, 500), np.pi / 3)
@@ -182,18 +183,13 @@ def test_combinations_that_cannot_work_are_refused():
 
 @pytest.mark.parallel([1, 2])
 def test_the_limiters_derivative_equals_finite_differences():
-    from dplast.mesh.parts import ByRegion
-    from dplast.transport.flux import FluxOperator
-
     body, random = Body((domain := rectangle(6, 6)).mesh), np.random.default_rng(2)
     inputs = Inputs(body, dp.Mechanics.offers, ["hydrostatic_stress"])
-    flux = FluxOperator(
-        body, inputs, ByRegion(domain, STRONG, dp.Diffusivity), dp.StressDrift(1, 1, 1), fd.Function(body.space)
-    )
-    stress = inputs.functions["hydrostatic_stress"].dat.data
+    transport = dp.Transport(domain, STRONG, transient=True, drift=dp.StressDrift(1, 1, 1))
+    integrator = Integrator(body, inputs, transport, Cost())
+    stress, flux = inputs.functions["hydrostatic_stress"].dat.data, integrator.flux
     stress[:] = random.normal(size=stress.shape)
-    flux.potential.update()
-    flux.update()
+    integrator.prepare(0)
     limiter, (direction, product) = Limiter(flux, np.arange(3)), flux.matrix.createVecs()
     c, direction.array[:] = (
         random.choice([0, 0.99], direction.local_size) + 0.01 * random.random(direction.local_size),

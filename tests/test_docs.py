@@ -4,6 +4,7 @@ import inspect
 import re
 import runpy
 import shutil
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -49,8 +50,9 @@ def test_the_reference_has_every_name_and_argument():
             assert listed == list(inspect.signature(getattr(dp, name)).parameters), name
 
 
-def demo(name):
-    return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
+def demo(name, *arguments):
+    with mock.patch("sys.argv", [name, *arguments]):
+        return runpy.run_path(str(ROOT / "demos" / f"{name}.py"))
 
 
 def test_the_plate_demo_is_the_benchmark(tmp_path):
@@ -84,3 +86,24 @@ def test_only_galerkin_goes_negative_in_the_concrete(capsys):
     demo("concrete_moisture")
     least = dict(re.findall(r"(\w+): least c = (\S+);", capsys.readouterr().out))
     assert float(least["CG"]) < -0.01 < float(least["NN"]) == float(least["Conservative"]) == 0
+
+
+@pytest.mark.long
+def test_the_fit_recovers_the_traps_and_reads_a_spreadsheet(tmp_path):
+    script = demo("desorption_fit")
+    np.testing.assert_allclose(script["fitted"][:, 0], script["truth"][:, 0], rtol=0.01)
+    assert (np.abs(script["fitted"] - script["truth"]) < 3 * script["errors"]).all()
+    rows = [f"{T:.1f};{flux:.5e}".replace(".", ",") for T, flux in zip(script["T"], script["measured"], strict=True)]
+    (tmp_path / "lab.csv").write_text("\n".join(["Temperature (K);Flux", *rows]), "utf-16")
+    again = demo("desorption_fit", "lab.csv")
+    assert again["label"] == "Measured"
+    assert (np.abs(again["fitted"] - script["fitted"]) < script["errors"]).all()
+
+
+@pytest.mark.long
+def test_the_scale_yields_in_compression_and_is_then_pulled_apart_at_the_root():
+    script = demo("oxidation")
+    history = script["history"]
+    assert history["sigma_yy_root"].min() < -400 < 400 < history["sigma_yy_root"][-1]
+    assert history["kappa_shank"][-1] < 0.03 < history["kappa_root"][-1]
+    np.testing.assert_allclose(history["stored"], history["supplied"] + history["added_by_bounds"], rtol=1e-8)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from ageing import Ageing
-from support import ELASTIC, YIELD, YOUNG, assert_histories_agree, bar, paraview_grid, run
+from support import ELASTIC, YIELD, YOUNG, assert_histories_agree, bar, paraview_grid, rectangle, run
 
 import dplast as dp
 from dplast.fem import Field, laws
@@ -50,7 +50,8 @@ def test_released_laws_keep_their_meaning(law, slot, expected):
 
 def test_a_name_means_c_until_a_new_field_has_it():
     assert (value(lambda T: T, {"c": 2.0}), value(lambda T: T)) == (2, 7)
-    assert {*dp.Mechanics.offers, *dp.Transport.offers} == laws.ALWAYS_OFFERED
+    transport = dp.Transport(rectangle(), dp.Diffusivity(1), ENDS)
+    assert {*dp.Mechanics.offers, *transport.offers} == laws.ALWAYS_OFFERED
 
 
 @pytest.mark.parametrize(
@@ -96,10 +97,6 @@ def test_a_diffusivity_reads_the_stress_and_a_solid_the_traps():
 def test_a_law_that_cannot_have_a_field_is_refused():
     with pytest.raises(dp.InputError, match="young asks for kappa"):
         dp.Simulation(pulled(dp.Solid(dp.Elasticity(lambda c, kappa: YOUNG * (1 - kappa), 0.3))))
-    mechanics = pulled(dp.Solid(ELASTIC))
-    trap = dp.KineticTrap(1, lambda c, kappa: kappa, 1)
-    with pytest.raises(dp.InputError, match="trapping_rate asks for kappa"):
-        dp.Simulation(mechanics, dp.Transport(mechanics.domain, dp.Diffusivity(1), transient=True, traps=[trap]))
 
 
 def aged(rate=0.3, slope=0.5, **options):

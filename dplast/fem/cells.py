@@ -136,6 +136,11 @@ def quadrature_space(mesh: Any, degree: int, shape: tuple[int, ...] = ()) -> Any
     if mesh.ufl_cell().cellname == "hexahedron":
         # Firedrake has no Quadrature space on hexahedra. This space has its nodes at the same Gauss points.
         element = GaussPoints("DQ", mesh.ufl_cell(), degree // 2, variant="spectral")
+    return shaped(mesh, element, shape)
+
+
+def shaped(mesh: Any, element: Any, shape: tuple[int, ...]) -> Any:
+    """The space of tensors whose components have this element."""
     if shape:
         element = fd.TensorElement(element, shape=shape) if shape[1:] else fd.VectorElement(element, dim=shape[0])
     return fd.FunctionSpace(mesh, element)

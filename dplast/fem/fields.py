@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -17,10 +18,15 @@ from dplast.fem.symbolic import RuntimeValue
 
 @dataclass(frozen=True)
 class Field:
-    """A scalar at the nodes of the body's linear space, or a tensor of this ``shape`` at its quadrature points."""
+    """A scalar at the nodes of the body's linear space or ``at_sites``, or a tensor at its quadrature points.
+
+    A ``prescribed`` field reaches every solver under every coupling.
+    """
 
     at_points: bool = False
     shape: tuple[int, ...] = ()
+    at_sites: bool = False
+    prescribed: bool = False
 
 
 class Inputs(UserDict):
@@ -28,10 +34,13 @@ class Inputs(UserDict):
 
     A ``live`` field comes as the solver's own copy, in ``functions``, which the coupling fills before each solve.
     Any other is zero, and is noted in ``unseen``. The coupling sets ``closed`` once the solver is built.
+    ``temperature`` is that field as a load, for the loads that read it.
     """
 
-    def __init__(self, body: Body, offered: Mapping[str, Field], live: Collection[str]) -> None:
-        self._body, self.data, self.live = body, dict(offered), live
+    def __init__(
+        self, body: Body, offered: Mapping[str, Field], live: Collection[str], temperature: Any = None
+    ) -> None:
+        self._body, self.data, self.live, self.temperature = body, dict(offered), live, temperature
         self.functions: dict[str, fd.Function] = {}
         self.unseen: list[Field] = []
         self.earlier: dict[str, np.ndarray] = {}  # for a transient solver, the values at the start of the step
@@ -39,13 +48,14 @@ class Inputs(UserDict):
 
     def __getitem__(self, name: str) -> Expr:
         field, body = self.data[name], self._body
+        space = body.sites.space if field.at_sites else body.space
         if name not in self.live:
             self.unseen.append(field)
             return RuntimeValue(np.zeros(field.shape))
         if name not in self.functions:
             if self.closed:
                 raise InputError(f"A solver first asks for {name!r} during the run. It must ask while it is built.")
-            self.functions[name] = body.at_points(*field.shape) if field.at_points else fd.Function(body.space)
+            self.functions[name] = body.at_points(*field.shape) if field.at_points else fd.Function(space)
         return self.functions[name]
 
     @contextmanager

@@ -42,7 +42,9 @@ class Fingerprint:
         columns = np.array(values.reshape(len(values), int(np.prod(values.shape[1:]))).T, order="C")
         columns = columns if np.isfinite(columns).all() else np.nan_to_num(columns)
         weights, sizes = self._weights[space], np.array([parallel.magnitude(self.comm, column) for column in columns])
-        return self.comm.allreduce(np.abs(columns) @ weights + sizes * weights.sum() + columns @ weights / 2).tolist()
+        with np.errstate(all="ignore"):  # a law may be infinite where it is sampled
+            sums = np.abs(columns) @ weights + sizes * weights.sum() + columns @ weights / 2
+        return self.comm.allreduce(sums).tolist()
 
     def load(self, load: Any, time: float) -> Any:
         value = load.at(time, self.comm)

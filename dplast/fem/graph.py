@@ -1,11 +1,10 @@
 """Work on a mesh's edges and patches, across ranks."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from firedrake import PETSc
-
-from dplast.fem import cells
 
 
 def _gatherer(nodal: PETSc.Vec, numbers: np.ndarray) -> tuple[PETSc.Scatter, PETSc.Vec]:
@@ -53,22 +52,64 @@ class Edges:
         return PETSc.Mat().createAIJ([self._nodal.sizes] * 2, csr=table, comm=self._nodal.comm)
 
 
-class Patches:
-    """The cells around each node of a linear space."""
+class Groups:
+    """Each of this rank's entries belongs to the group with its global number. This rank owns ``size`` groups."""
 
-    def __init__(self, space: Any) -> None:
-        self._corners = cells.global_nodes(space)[cells.cell_nodes(space)]
-        self._nodal = PETSc.Vec().createMPI((space.node_set.size, None), comm=space.mesh().comm)
-        self._scatter, self._local = _gatherer(self._nodal, self._corners.ravel())
+    def __init__(self, numbers: np.ndarray, size: int, comm: Any) -> None:
+        self.numbers, self.size, self._comm = numbers, size, comm
+        self._groups = PETSc.Vec().createMPI((size, None), comm=comm)
+        self._scatter, self._entries = _gatherer(self._groups, numbers)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """Each group's value, at its entries."""
+        self._groups.array[:] = values
+        self._scatter.scatter(self._groups, self._entries)
+        return self._entries.array_r.copy()
+
+    def _reduce(self, values: np.ndarray, start: float, mode: int) -> np.ndarray:
+        self._entries.array[:], self._groups.array[:] = values, start
+        self._scatter.scatter(self._entries, self._groups, mode, PETSc.ScatterMode.REVERSE)
+        return self._groups.array_r.copy()
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return self._reduce(values, 0, PETSc.InsertMode.ADD_VALUES)
+
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        return self._reduce(values, -np.inf, PETSc.InsertMode.MAX_VALUES)
+
+    @cached_property
+    def _membership(self) -> PETSc.Mat:
+        count = len(self.numbers)
+        table = np.arange(count + 1, dtype=PETSc.IntType), self.numbers.astype(PETSc.IntType), np.ones(count)
+        return PETSc.Mat().createAIJ([(count, None), (self.size, None)], csr=table, comm=self._comm)
+
+    def matrix(self, matrix: PETSc.Mat, result: PETSc.Mat | None = None) -> PETSc.Mat:
+        """With its rows and columns summed by group. ``result`` is what an earlier call gave for this matrix."""
+        return matrix.ptap(self._membership, result=result)
+
+
+class Same:
+    """Groups of one entry each, at no cost."""
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    total = largest = spread
+
+    def matrix(self, matrix: PETSc.Mat, result: PETSc.Mat | None = None) -> PETSc.Mat:
+        return matrix
+
+
+class Patches:
+    """The cells around each node. ``corners`` has their global numbers, and this rank owns ``size`` of them."""
+
+    def __init__(self, corners: np.ndarray, size: int, comm: Any) -> None:
+        self._shape, self._nodes = corners.shape, Groups(corners.ravel(), size, comm)
 
     def largest(self, by_cell: np.ndarray, rings: int = 1) -> list[np.ndarray]:
         """At each node, the largest value within one ring of cells, within two, and so on."""
         found = []
         for _ in range(rings):
-            self._local.array[:] = np.repeat(by_cell, self._corners.shape[1])
-            self._nodal.array[:] = -np.inf
-            self._scatter.scatter(self._local, self._nodal, PETSc.InsertMode.MAX_VALUES, PETSc.ScatterMode.REVERSE)
-            found.append(self._nodal.array_r.copy())
-            self._scatter.scatter(self._nodal, self._local)
-            by_cell = self._local.array_r.reshape(self._corners.shape).max(axis=1)
+            found.append(self._nodes.largest(np.repeat(by_cell, self._shape[1])))
+            by_cell = self._nodes.spread(found[-1]).reshape(self._shape).max(axis=1)
         return found

@@ -1,10 +1,11 @@
 """How a user's law gets the fields that it asks for."""
 
 import dataclasses
+import difflib
 import inspect
 from collections import ChainMap
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import SimpleNamespace
 from typing import Any
@@ -21,6 +22,8 @@ ALWAYS_OFFERED = {"c", "c_trapped", "c_total", "strain", "plastic_strain", "kapp
 ALWAYS_OFFERED |= {"stress", "von_mises", "hydrostatic_stress"}
 # Not an argument, because a user's law may call another, such as LinearHardening, whose parameters read fields.
 _VISIBLE: ContextVar[Any] = ContextVar("fields")
+_MISNAMED: ContextVar[dict[str, None]] = ContextVar("misnamed")
+NO_TEMPERATURE = "the temperature, and the simulation has none. Pass Simulation(..., temperature=), in kelvin."
 
 
 @contextmanager
@@ -33,6 +36,11 @@ def reading(fields: Mapping[str, Expr]) -> Iterator[None]:
         _VISIBLE.reset(token)
 
 
+def also_reading(fields: Mapping[str, Expr]) -> AbstractContextManager[None]:
+    """These too, in place of any that have the same names."""
+    return reading(ChainMap(dict(fields), _VISIBLE.get({})))
+
+
 def call_law(name: str, law: Any, usual: tuple[str, ...] = ("c",), named: Collection[str] = (), **own: Expr) -> Any:
     """A law's symbolic value, from the visible fields and its ``own``. What is not a function is its own value.
 
@@ -42,10 +50,12 @@ def call_law(name: str, law: Any, usual: tuple[str, ...] = ("c",), named: Collec
     if not is_function(law):
         return law
     fields = ChainMap(own, _VISIBLE.get({}))
-    wanted, by_position = _arguments(law, len(usual), named)
+    wanted, by_position = arguments(law, len(usual), named)
     by_position &= not any(key in named or (key in fields and key not in ALWAYS_OFFERED) for key in wanted)
-    if unknown := [key for key in (usual if by_position else wanted) if key not in fields]:
-        raise UnknownField(f"{name} asks for {', '.join(unknown)}; name its arguments from: {', '.join(fields)}.")
+    by_position &= not getattr(law, "by_name", False)
+    _check_known(name, usual if by_position else wanted, fields)
+    for key, field in zip(wanted, usual if by_position else (), strict=False):
+        note_misnamed(name, key, field, fields)
 
     def symbol(key: str) -> Expr:
         # `c *= 2` in a law would overwrite a bare Function's values.
@@ -63,7 +73,44 @@ def call_law(name: str, law: Any, usual: tuple[str, ...] = ("c",), named: Collec
         ) from error
 
 
-def _arguments(law: Callable[..., Any], count: int, named: Collection[str]) -> tuple[list[str], bool]:
+def _check_known(name: str, wanted: Collection[str], fields: Collection[str]) -> None:
+    if (unknown := [key for key in wanted if key not in fields]) == ["T"]:
+        raise UnknownField(f"{name} needs {NO_TEMPERATURE}")
+    if unknown:
+        raise UnknownField(f"{name} asks for {', '.join(unknown)}; name its arguments from: {', '.join(fields)}.")
+
+
+def visible(name: str, field: str) -> Expr:
+    """One of the visible fields, for the law of this name."""
+    _check_known(name, [field], _VISIBLE.get({}))
+    return _VISIBLE.get()[field]
+
+
+@contextmanager
+def noting_misnamed() -> Iterator[dict[str, None]]:
+    """Collects a sentence for each argument in the block that gets another field than its name suggests."""
+    notes: dict[str, None] = {}
+    token = _MISNAMED.set(notes)
+    try:
+        yield notes
+    finally:
+        _MISNAMED.reset(token)
+
+
+def note_misnamed(name: str, argument: str, gets: str, fields: Collection[str]) -> None:
+    """An argument is filled by its position. Is it called like a field that it could have had by name?"""
+    if argument == "T" or argument.lower() in ("temp", "temperature"):
+        remedy = "The temperature is called T" if "T" in fields else "For a temperature, pass Simulation(temperature=)"
+    elif like := difflib.get_close_matches(argument, {"extent", *fields} - ALWAYS_OFFERED, 1, 0.8):
+        remedy = (
+            f"The field is called {like[0]!r}" if like[0] in fields else "For an extent, add a Reaction of that name"
+        )
+    else:
+        return
+    _MISNAMED.get({})[f"{name} has an argument {argument!r}, which gets {gets}. {remedy}."] = None
+
+
+def arguments(law: Callable[..., Any], count: int, named: Collection[str] = ()) -> tuple[list[str], bool]:
     """The arguments that need a value, and whether ``count`` values by position would do."""
     try:
         signature = inspect.signature(law)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -20,11 +20,13 @@ Sample: TypeAlias = Callable[[fd.Function], np.ndarray]  # a field as an array w
 
 
 class Problem(Protocol):
-    """What the user describes. It may also have the Body's ``hypothesis``, ``degree`` and ``thickness``."""
+    """What the user describes. It may also have the Body's ``hypothesis``, ``degree``, ``thickness`` and ``sites``."""
 
     domain: Any
     stage: int  # under OneWay, fields reach only this stage and later ones: species is 1, and the solid 2
-    offers: ClassVar[dict[str, Field]]
+
+    @property
+    def offers(self) -> Mapping[str, Field]: ...
 
     def build(self, body: Body, inputs: Inputs) -> "Solver": ...
 
@@ -57,6 +59,7 @@ class Solver(ABC):
     counters: tuple[str, ...] = ()  # the columns for its outer and linear iterations
     appended: tuple[str, ...] = ()  # columns that go last, so that those of earlier releases keep their places
     summary = ""  # its part of a line of progress, as a template of its columns
+    timed = True  # whether the history has columns for its seconds
     transient = False  # whether it has rates in time, and so an error()
     conditions: Sequence[Any] = ()
     loads: Sequence[Any] = ()  # every NodalLoad and NodalValue that it follows in time
@@ -83,6 +86,10 @@ class Solver(ABC):
 
     def jump(self, time: float) -> None:  # noqa: B027
         """A load jumps between the accepted time and ``time``, which only rounding tells apart."""
+
+    def reassigned(self, time: float) -> bool:
+        """Whether the user has changed what it offers since it was accepted at ``time``. That is a jump."""
+        return False
 
     def error(self, to_row: float, to_turn: float) -> float:
         """The relative error that the trial step adds, given the time left to the next row, and to a turn of the loads.

@@ -1,6 +1,6 @@
 """Users' parameters as UFL, with their numbers kept out of the compiled kernels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -120,6 +120,11 @@ def is_fixed(expression: Expr) -> bool:
     """Whether it holds only numbers and positions, and nothing that a user or a solver could assign to."""
     terminals = traverse_unique_terminals(expression)
     return all(isinstance(each, RuntimeValue) or not isinstance(each, fd.Function | fd.Constant) for each in terminals)
+
+
+def reads(expression: Expr, functions: Iterable[Any]) -> bool:
+    wanted = set(map(id, functions))
+    return any(id(each) in wanted for each in traverse_unique_terminals(expression))
 
 
 def is_sequence(value: Any) -> bool:

@@ -1,7 +1,7 @@
 """A value that may vary in time and space."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +9,7 @@ from ufl.classes import Expr
 
 from dplast.errors import InputError
 from dplast.fem import parallel
+from dplast.fem.laws import NO_TEMPERATURE, arguments, note_misnamed
 from dplast.fem.symbolic import check_parameter, is_function
 from dplast.loads.ramp import Ramp
 
@@ -35,6 +36,27 @@ class Load:
                 raise InputError(f"{self.name} must give a number or a UFL expression at t = {time:g}, not a function.")
             check_parameter(f"{self.name} at t = {time:g}", value)
         return value
+
+    def at_temperature(self, temperature: "Load | None") -> "Load":
+        """A function that asks for ``T`` as a function of the time alone. Another argument of it gets the time."""
+        if not is_function(law := self.given) or isinstance(law, Ramp):
+            return self
+        wanted, _ = arguments(law, 1)
+        if "T" not in wanted or (temperature is None and len(wanted) == 1 and not getattr(law, "by_name", False)):
+            for argument in wanted[:1]:
+                note_misnamed(self.name, argument, "the time", ["T"] * bool(temperature))
+            return self
+        if temperature is None:
+            raise InputError(f"{self.name} needs {NO_TEMPERATURE}")
+        last: dict[str, Any] = {}  # one expression for as long as it lasts, since each new one is analysed again
+
+        def given(time: float) -> Any:
+            T = temperature.given(time) if is_function(temperature.given) else temperature.given
+            if len(wanted) > 1 or last.get("T") is not T:
+                last.update(T=T, value=law(**dict.fromkeys(wanted, time) | {"T": T}))
+            return last["value"]
+
+        return replace(self, given=given)
 
     def corners(self) -> list[float]:
         """The times at which a Ramp jumps or changes its slope."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -26,7 +26,12 @@ class Evaluated:
 
     def __init__(self, load: Load, space: Any) -> None:
         self.name, self.load, self.space, self.comm = load.name, load, space, space.mesh().comm
+        self._as_given = load
         self._expression: Expr | None = None
+
+    def at_temperature(self, temperature: Load | None) -> Self:
+        self.load = self._as_given.at_temperature(temperature)
+        return self
 
     def at(self, time: float) -> np.ndarray:
         value = self.load.at(time, self.comm)

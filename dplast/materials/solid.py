@@ -1,13 +1,15 @@
 """A solid: its elasticity, hardening and swelling."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 from ufl.classes import Expr
 
 from dplast.errors import InputError
-from dplast.fem.laws import Law, call_law, checked, parameters
-from dplast.fem.symbolic import Parameter, check_parameter, is_function, scalar
+from dplast.fem.laws import Law, call_law, checked, parameters, visible
+from dplast.fem.symbolic import Parameter, check_parameter, is_function, is_sequence, scalar
+from dplast.materials.thermal import ThermalExpansion, thermal_strain
 
 # An elastic region among plastic ones yields at this strain, which is to say never.
 _NEVER = 1e30
@@ -41,10 +43,17 @@ class LameElasticity(Law):
 
 @dataclass(frozen=True)
 class Swelling(Law):
-    """A strain ``coefficient (c - reference)`` in every direction."""
+    """A strain ``coefficient (c - reference)`` in every direction. ``of`` names another field in place of ``c``."""
 
     coefficient: Parameter = checked()
     reference: Parameter = checked(0.0)
+    _: KW_ONLY
+    of: str = "c"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.of, str):
+            raise InputError(f"of must be the name of a field, such as a Reaction's 'extent', not {self.of!r}.")
 
 
 @dataclass(frozen=True)
@@ -54,7 +63,8 @@ class Solid:
     elasticity: Elasticity | LameElasticity
     hardening: Callable[[Expr, Expr], Expr] | None = None
     kinematic_modulus: Parameter = 0.0
-    swelling: Swelling | float | Expr | None = None
+    swelling: Swelling | Sequence[Swelling] | float | Expr | None = None
+    expansion: ThermalExpansion | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.elasticity, Elasticity | LameElasticity):
@@ -70,10 +80,17 @@ class Solid:
         if is_function(self.swelling):
             raise InputError(
                 "A function given as swelling could be the strain or its coefficient. Write "
-                "Swelling(coefficient, reference), whose strain is coefficient * (c - reference)."
+                "Swelling(coefficient, reference), whose strain is coefficient * (c - reference), or "
+                "Swelling(coefficient, of='extent') for a reaction's product."
             )
-        if self.swelling is not None and not isinstance(self.swelling, Swelling):
+        if isinstance(self.swelling, list | tuple):
+            if not all(isinstance(each, Swelling) for each in self.swelling):
+                raise InputError(f"A list given as swelling must hold Swelling objects, not {self.swelling!r}.")
+            object.__setattr__(self, "swelling", tuple(self.swelling))
+        elif self.swelling is not None and not isinstance(self.swelling, Swelling):
             object.__setattr__(self, "swelling", Swelling(self.swelling))
+        if not isinstance(self.expansion, ThermalExpansion | None):
+            raise InputError(f"expansion must be a ThermalExpansion(coefficient, reference), not {self.expansion!r}.")
 
 
 def moduli(solid: Solid, c: Expr) -> tuple[Expr, Expr]:
@@ -91,5 +108,10 @@ def flow_stress(solid: Solid, kappa: Expr, c: Expr) -> Expr:
 
 
 def swelling_strain(solid: Solid, c: Expr) -> Expr:
-    p = parameters(solid.swelling or Swelling(0.0), c)
-    return p.coefficient * (c - p.reference)
+    """The strain that is free of stress: swelling of every kind, and thermal expansion."""
+    laws: Any = solid.swelling or Swelling(0.0)
+    strain = thermal_strain(solid.expansion, c) if solid.expansion else 0
+    for law in laws if is_sequence(laws) else [laws]:
+        p, field = parameters(law, c), c if law.of == "c" else visible("Swelling", law.of)
+        strain += p.coefficient * (field - p.reference)
+    return strain

@@ -1,26 +1,35 @@
-"""What else moves or holds the species: stress-driven flux and traps."""
+"""What else moves or holds the species: stress-driven flux, traps and reactions."""
 
-from dataclasses import dataclass
+import keyword
+import re
+from dataclasses import KW_ONLY, dataclass
 
 import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_number
-from dplast.fem.laws import Law, checked, parameters
-from dplast.fem.symbolic import Parameter, check_parameter, lift
+from dplast.fem.laws import ALWAYS_OFFERED, Law, checked, parameters
+from dplast.fem.symbolic import Parameter, check_parameter, is_function, lift
+from dplast.materials.thermal import GAS_CONSTANT
+
+_TAKEN = "T|t|time|u?[xyz]|sigma_.*|distance|volume|points|cells|meta|temperature|concentration|trapped|displacement"
 
 
 @dataclass(frozen=True)
 class StressDrift:
-    """A flux ``D c (V/RT) grad sigma_h`` towards tension. The default gas constant is in J/(mol K)."""
+    """A flux ``D c (V/RT) grad sigma_h`` towards tension. The default gas constant is in J/(mol K).
+
+    ``temperature`` is for a simulation that has none of its own.
+    """
 
     molar_volume: float
-    temperature: float
-    gas_constant: float = 8.314462618
+    temperature: float | None = None
+    gas_constant: float = GAS_CONSTANT
 
     def __post_init__(self) -> None:
         check_number("molar_volume", self.molar_volume)
-        check_number("The absolute temperature", self.temperature, above=0)
+        if self.temperature is not None:
+            check_number("The absolute temperature", self.temperature, above=0)
         check_number("gas_constant", self.gas_constant, above=0)
 
 
@@ -61,6 +70,31 @@ class KineticTrap(Trap):
             check_number("initial_occupancy", self.initial_occupancy, least=0)
             if self.initial_occupancy > 1:
                 raise InputError(f"initial_occupancy must be at most 1, not {self.initial_occupancy:g}.")
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """An immobile product. Its extent grows at ``rate``, and binds ``consumes`` of species for each unit.
+
+    ``rate`` asks for fields by name, and every law may ask for the extent by this ``name``.
+    """
+
+    rate: Parameter
+    consumes: float = 1
+    name: str = "extent"
+    _: KW_ONLY
+    initial: float | Expr = 0.0
+
+    def __post_init__(self) -> None:
+        check_parameter("A Reaction's rate", self.rate)
+        check_number("consumes", self.consumes)
+        if is_function(self.initial):
+            raise InputError("A Reaction's initial extent must be a number or an expression of position.")
+        check_parameter("A Reaction's initial extent", self.initial)
+        if not isinstance(self.name, str) or not self.name.isidentifier() or keyword.iskeyword(self.name):
+            raise InputError(f"A Reaction's name is what laws call their argument, so it cannot be {self.name!r}.")
+        if self.name in ALWAYS_OFFERED or re.fullmatch(_TAKEN, self.name):
+            raise InputError(f"Another quantity is called {self.name!r}. Give the Reaction another name.")
 
 
 def trapped(trap: Trap, c: Expr, density: Expr, before: Expr, inverse_step: Expr) -> Expr:

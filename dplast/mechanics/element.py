@@ -13,22 +13,23 @@ from dplast.fem import Body
 from dplast.materials.return_map import mode_basis
 from dplast.mesh.domain import Domain
 
-HYPOTHESES = ("plane_stress", "plane_strain", "axisymmetric", "3d")
+HYPOTHESES = ("plane_stress", "plane_strain", "axisymmetric", "3d", "spherical")
 
 
 class Element(Body):
     def __init__(
         self, domain: Domain, hypothesis: str | None, degree: int, dilatation: str, thickness: float = 1
     ) -> None:
-        if hypothesis is None and domain.dimension == 2:
-            raise InputError("A 2D mesh needs hypothesis='plane_stress', 'plane_strain' or 'axisymmetric'.")
+        if (hypothesis := domain.hypothesis_for(hypothesis)) is None and domain.dimension < 3:
+            last = " or 'axisymmetric'" if domain.dimension == 2 else ", 'axisymmetric' or 'spherical'"
+            raise InputError(f"A {domain.dimension}D mesh needs hypothesis='plane_stress', 'plane_strain'{last}.")
         hypothesis = "3d" if hypothesis is None else hypothesis
         check_choice("hypothesis", hypothesis, HYPOTHESES)
         check_choice("degree", degree, (1, 2))
         check_choice("dilatation", dilatation, ("auto", "pointwise", "projected"))
-        needed = 3 if hypothesis == "3d" else 2
-        if domain.dimension != needed:
-            raise InputError(f"hypothesis={hypothesis!r} needs a {needed}D mesh, but this one is {domain.dimension}D.")
+        needed = {"3d": "3D", "spherical": "1D"}.get(hypothesis, "1D or 2D")
+        if str(domain.dimension) not in needed:
+            raise InputError(f"hypothesis={hypothesis!r} needs a {needed} mesh, but this one is {domain.dimension}D.")
         check_number("thickness", thickness, above=0)
         if thickness != 1 and not hypothesis.startswith("plane"):
             raise InputError(f"thickness is for plane stress and plane strain. With {hypothesis!r}, leave it out.")
@@ -43,21 +44,22 @@ class Element(Body):
         # few ways to move, so they ask it only of a projection (the B-bar method).
         project = dilatation == "projected" or (dilatation == "auto" and not self.simplex)
         self.pressure_space = None
-        if project and not self.plane_stress and not (self.simplex and degree == 1):
+        if project and not self.plane_stress and not (self.simplex and degree == 1) and self.dimension > 1:
             linear = ("DPC" if domain.dimension == 2 else "DQ", 1)  # Firedrake has no DPC on hexahedra
             self.pressure_space = fd.FunctionSpace(self.mesh, *(("DG", 0) if degree == 1 or self.simplex else linear))
 
     @property
     def locks(self) -> bool:
         """Whether flow at constant volume makes this element too stiff."""
-        return not self.plane_stress and self.pressure_space is None and (self.degree == 1 or not self.simplex)
+        constrained = self.dimension > 1 and not self.plane_stress and self.pressure_space is None
+        return constrained and (self.degree == 1 or not self.simplex)
 
     def strain(self, u: Expr) -> list[Expr]:
         """The modes of ``sym grad u``."""
         size = self.dimension
         gradient: dict[tuple[int, ...], Expr] = {(i, j): u[i].dx(j) for i in range(size) for j in range(size)}
-        if self.axisymmetric:
-            gradient[2, 2] = u[0] / fd.SpatialCoordinate(self.mesh)[0]
+        for hoop in (2, 1)[: self.hoops]:
+            gradient[hoop, hoop] = u[0] / fd.SpatialCoordinate(self.mesh)[0]
         return [sum(float(mode[ij]) * entry for ij, entry in gradient.items() if mode[ij]) for mode in self.basis]
 
     def tensors(self, modes: np.ndarray) -> np.ndarray:

@@ -51,9 +51,11 @@ class Equilibrium(Solver):
     ) -> None:
         super().__init__(body, inputs)
         self._loading, self._given, self._results, self._nonlinear = loading, given, results, nonlinear
-        self._element, self._u, self._c = loading.element, results.displacement, results.concentration
+        self._element, self._u = loading.element, results.displacement
+        self._c = results.concentration_on(body.sites.space)
         self.conditions = loading.conditions
         self.loads = [*loading.loads, given] if given else loading.loads
+        self._at_temperature()
         if "c" in inputs.live:
             inputs.functions["c"] = self._c
         self._points = MaterialPoints(self._element, solids, self._u, self._c, inputs)
@@ -65,9 +67,15 @@ class Equilibrium(Solver):
             ends = solids.select(lambda solid: lift(_necking_strain(solid) or np.inf))
             self._necking = evaluated(ends, body.at_points().function_space())
 
+    def _at_temperature(self) -> None:
+        """Other simulations may share these loads."""
+        for load in self.loads:
+            load.at_temperature(self.inputs.temperature)
+
     def reset(self, time: float) -> None:
+        self._at_temperature()
         self._points.reset()
-        self._results.follow(self._points, fed="c" in self.inputs)
+        self._results.follow(self._points, self._c, fed="c" in self.inputs)
         self._newton = Newton(self._points, self._loading, self._nonlinear, self.cost)
         self._levels: list[_Level] = []  # the last two
         self._force_scale, self._imbalance = 0.0, np.zeros(self._u.dat.data_ro.size)

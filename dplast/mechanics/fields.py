@@ -1,6 +1,7 @@
 """Stress and strain as users know them, from their modes. Each function gives one row per quadrature point."""
 
 from collections.abc import Callable
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -57,17 +58,25 @@ class Results:
 
     def __init__(self, element: Element) -> None:
         self.displacement = fd.Function(element.vector_space, name="displacement")
-        self.concentration = fd.Function(element.space, name="concentration")
+        self.concentration = self._nodal = fd.Function(element.space, name="concentration")
         self._element, self._fed = element, False
         self._points: MaterialPoints | None = None
         self._functions: dict[str, fd.Function] = {}
+
+    def concentration_on(self, space: Any) -> fd.Function:
+        """The usual Function, unless the concentration is to jump between regions."""
+        self.concentration = (
+            self._nodal if space == self._nodal.function_space() else fd.Function(space, name="concentration")
+        )
+        return self.concentration
 
     def assigned(self) -> np.ndarray:
         """The concentration, unless it is what transport left there."""
         return 0 * self.concentration.dat.data_ro if self._fed else self.concentration.dat.data_ro
 
-    def follow(self, points: MaterialPoints, fed: bool) -> None:
+    def follow(self, points: MaterialPoints, concentration: fd.Function, fed: bool) -> None:
         """Show these points from now on. ``fed`` is whether the concentration is another solver's to set."""
+        self.concentration = concentration
         self.concentration.dat.data[:] = 0 if fed else self.assigned()
         self._points, self._fed = points, fed
         self.refresh()
@@ -87,10 +96,11 @@ class Results:
         self._functions[name].dat.data[:] = FIELDS[name][1](self._points) if self._points else 0
 
     def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
-        u, stress = sample(self.displacement), sample(self.function("stress"))
+        size = self._element.dimension
+        u, stress = sample(self.displacement).reshape(-1, size), sample(self.function("stress"))
         # Extrapolation from the quadrature points can dip below zero at the edge of a plastic zone.
         values = {name: np.maximum(sample(self.function(name)), 0) for name in ("von_mises", "kappa")}
-        for i, j in [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)][: 2 * u.shape[1]]:
+        for i, j in [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)][: max(2 * size, 3)]:
             values[f"sigma_{AXES[i]}{AXES[j]}"] = stress[:, i, j]
         values["sigma_h"] = np.einsum("pii->p", stress) / 3
         return {f"u{axis}": column for axis, column in zip(AXES, u.T, strict=False)}, values

@@ -13,7 +13,7 @@ from dplast.mechanics.element import Element
 
 # The residual of a slender body rises by many orders before it falls.
 _KRYLOV = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 10_000, "ksp_divtol": 1e100}
-_AMG: dict[int, dict[str, Any]] = {2: {"strong_threshold": 0.5, "agg_nl": 1}, 3: {"strong_threshold": 0.5}}
+_AMG: dict[int, dict[str, Any]] = {1: {}, 2: {"strong_threshold": 0.5, "agg_nl": 1}, 3: {"strong_threshold": 0.5}}
 # The rotations become unknowns of the coarse levels. Some of their rows are empty, which the l1 smoothers refuse.
 _ROTATIONS = {
     "nodal_coarsen": 4,
@@ -46,7 +46,7 @@ def linear_options(body: Body, solver: petsc.SolverChoice) -> dict[str, Any]:
     # A user's options for the preconditioner are for BoomerAMG itself.
     plain = body.degree == 1 or petsc.sets(solver, "pc_")
     amg = _KRYLOV | (petsc.boomeramg(**_AMG[body.dimension]) if plain else _two_levels(body))
-    return petsc.linear_options("amg" if solver == "auto" else solver, amg)
+    return petsc.linear_options(("amg" if body.dimension > 1 else "direct") if solver == "auto" else solver, amg)
 
 
 class Linear:

@@ -26,8 +26,9 @@ class Loading:
         self.domain, self.element, self.conditions = domain, element, conditions
         self.coordinates = node_coordinates(element.scalar_space)
         for condition in conditions:
-            if domain.dimension == 2 and "z" in loads_of(condition):
-                raise InputError(f"{label(condition)} sets z, but the mesh is 2D. Use x and y.")
+            for name in (name for name in AXES[domain.dimension :] if name in loads_of(condition)):
+                axes = " and ".join(AXES[: domain.dimension])
+                raise InputError(f"{label(condition)} sets {name}, but the mesh is {domain.dimension}D. Use {axes}.")
         self.loads: list[Evaluated] = []  # in the order of the conditions
         space, size, held = element.scalar_space, domain.dimension, []
         for condition in conditions:
@@ -40,7 +41,7 @@ class Loading:
                     held.append(
                         Constraint(part_name(condition.where), value, size * nodes + (axis := AXES.index(name)), axis)
                     )
-        if element.axisymmetric:
+        if element.hoops:
             nodes = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * element.extent)
             held.append(Constraint("", NodalValue(Load("x = 0 on the axis", 0.0), space, nodes), size * nodes))
         self.forces = [load for load in self.loads if not isinstance(load, NodalValue)]
@@ -63,9 +64,8 @@ class Loading:
         if shares is not None:
             return np.outer(shares, np.eye(self.domain.dimension)[AXES.index(axis)]).ravel()
         areas = self._force(Traction(force.where, x=1), axis, Load("A unit traction", 1.0)).unit
-        if (
-            area := parallel.total(self.domain.comm, areas)
-        ) <= 1e-12 * self.element.extent**2 * self.element.axisymmetric:
+        area, element = parallel.total(self.domain.comm, areas), self.element
+        if element.hoops and area <= 1e-12 * element.extent ** (element.dimension + element.hoops - 1):
             raise InputError(f"{label(force)} has no area to act on: it lies on the axis. Load another boundary.")
         return areas / area
 
@@ -102,7 +102,7 @@ class Loading:
     def rigid_motions(self, origin: Any = 0.0, length: float = 1.0) -> dict[str, np.ndarray]:
         """Each rigid motion as (node, axis)."""
         x, size = (self.coordinates - origin) / length, self.domain.dimension
-        axes = [1] if self.element.axisymmetric else range(size)
+        axes = range(bool(self.element.hoops), size)
         motions = {f"translate along {AXES[i]}": np.broadcast_to(np.eye(size)[i], x.shape) for i in axes}
         periodic = self.element.mesh.coordinates.ufl_element().sobolev_space != fd.H1
         for i, j in [] if self.element.axisymmetric or periodic else combinations(range(size), 2):
@@ -114,7 +114,7 @@ class Loading:
     def _check_held(self) -> None:
         comm, fixed = self.domain.comm, self.supports.fixed
         count, body = bodies(self.element.scalar_space)
-        for number in range(count):
+        for number in range(count if self.rigid_motions() else 0):
             mine = self.coordinates[body == number]
             centre = comm.allreduce(mine.sum(axis=0)) / parallel.total(comm, len(mine))
             motions = self.rigid_motions(centre, parallel.magnitude(comm, mine - centre))

@@ -59,7 +59,7 @@ class Mechanics:
         element = Element(domain, hypothesis, degree, dilatation, thickness)
         self.hypothesis, self.thickness = element.hypothesis, thickness
         self._results = Results(element)
-        self.displacement, self.concentration = self._results.displacement, self._results.concentration
+        self.displacement = self._results.displacement
         self._given = None
         if concentration is not None:
             check_parameter("concentration", concentration)
@@ -73,6 +73,7 @@ class Mechanics:
                 domain.comm, "The mesh is curved, and degree=1 strains its curved cells when they rotate. Use degree=2."
             )
 
+    concentration = property(lambda self: self._results.concentration)
     stress = property(lambda self: self._results.function("stress"), doc="In axisymmetry, zz is the hoop stress.")
     strain = property(lambda self: self._results.function("strain"), doc="The total strain, 3 x 3.")
     plastic_strain = property(lambda self: self._results.function("plastic_strain"))

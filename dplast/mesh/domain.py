@@ -39,6 +39,7 @@ class Domain:
         check_names(boundaries=boundaries, regions=regions, points=points)
         self.boundaries: dict[str, Markers] = {}
         self.regions: dict[str, Markers] = {}
+        self.hypothesis: str | None = None  # of a line, if its problems are to take it
         self.node_sets: dict[str, NodeSet] = {}  # what is known of points beyond their coordinates
         if is_netgen(mesh):
             source = mesh
@@ -80,6 +81,12 @@ class Domain:
                 self.points[name] = np.atleast_2d(np.asarray(where, dtype=float))
             if name not in self.points or self.points[name].shape[1:] != (self.dimension,):
                 raise InputError(f"The point {name!r} needs {self.dimension} coordinates.")
+
+    def hypothesis_for(self, given: str | None) -> str | None:
+        """A problem's own, or else the one that ``line_mesh`` was given."""
+        if self.hypothesis and given not in (None, self.hypothesis):
+            raise InputError(f"The line is {self.hypothesis}, so it cannot take hypothesis={given!r}. Leave that out.")
+        return given or self.hypothesis
 
     def __repr__(self) -> str:
         return f"Domain({self.dimension}D, boundaries={list(self.boundaries)}, regions={list(self.regions)})"

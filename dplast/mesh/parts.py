@@ -142,14 +142,15 @@ class Boundary(_Part):
 
 
 class ByRegion:
-    """One material everywhere, or a dict of them by region."""
+    """One material everywhere, or a dict of them by region. ``kind`` is their class, or the name of a parameter."""
 
-    def __init__(self, domain: Any, materials: Any, kind: type) -> None:
+    def __init__(self, domain: Any, materials: Any, kind: type | str) -> None:
         self.materials = list(materials.values()) if isinstance(materials, Mapping) else [materials]
+        name = kind if isinstance(kind, str) else kind.__name__
         for material in self.materials:
-            if not isinstance(material, kind):
-                name = kind.__name__
+            if not isinstance(kind, str) and not isinstance(material, kind):
                 raise InputError(f"Expected a {name}, or a dict of them by region, not {material!r}. Use {name}(...).")
+        self.index = np.zeros(domain.mesh.cell_set.size, dtype=int)  # of each own cell's material
         if not isinstance(materials, Mapping):
             return
         space = fd.FunctionSpace(domain.mesh, "DG", 0)
@@ -162,10 +163,10 @@ class ByRegion:
         least, centre = parallel.at_minimum(domain.mesh.comm, index, cells.cell_coordinates(domain.mesh).mean(axis=1))
         if least < 0:
             raise InputError(
-                f"The cell at {place(centre)} has no {kind.__name__}. Give one to every region; "
+                f"The cell at {place(centre)} has no {name}. Give one to every region; "
                 f"the regions are: {', '.join(map(repr, domain.regions)) or Region.numbers(domain.mesh)}."
             )
-        self._index = fd.Function(space)
+        self.index, self._index = index, fd.Function(space)
         self._index.dat.data[cells.cell_nodes(space)[:, 0]] = index
 
     def select(self, law: Callable[[Any], Expr]) -> Expr:

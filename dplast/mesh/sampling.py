@@ -2,6 +2,7 @@
 
 Firedrake's point evaluation picks one cell, and which one depends on the partition. Quadrature
 fields jump between cells, so here a point on a side or a vertex takes the mean of all its cells.
+On an interface where the concentration may jump, it takes those of the first zone alone.
 """
 
 from collections.abc import Sequence
@@ -12,15 +13,25 @@ import numpy as np
 from mpi4py import MPI
 
 from dplast.errors import InputError, place
-from dplast.fem import cells
+from dplast.fem import cells, parallel
 from dplast.mesh.domain import Domain
+from dplast.mesh.parts import Region
 
 # A point on a curved edge lies just outside a straight-sided mesh. This is the allowance, in cell sizes.
 _OUTSIDE = 0.1
 
 
 class Sampler:
-    def __init__(self, domain: Domain, points: Any, names: Sequence[str] | None = None) -> None:
+    """``names`` is for probes, which are told when they lie between ``zones``. Only the ``region``'s cells count."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        points: Any,
+        names: Sequence[str] | None = None,
+        zones: np.ndarray | None = None,
+        region: Any = None,
+    ) -> None:
         self.domain = domain
         try:
             self.points = np.array([np.atleast_1d(point) for point in points], dtype=float)
@@ -30,16 +41,34 @@ class Sampler:
             raise InputError(f"Each point needs {domain.dimension} finite coordinates, but the points are {points!r}.")
 
         point, cell, reference, distance = self._candidates()
-        nearest = np.full(len(self.points), np.inf)
-        np.minimum.at(nearest, point, distance)
-        domain.comm.Allreduce(MPI.IN_PLACE, nearest, op=MPI.MIN)
+        if region is not None:
+            distance = np.where(np.isin(cell, Region(domain, region).cells()), distance, np.inf)
+        nearest = self._least(point, distance)
         for index in np.flatnonzero(nearest > _OUTSIDE)[:1]:
             what = f"The probe {names[index]!r} at" if names else "The point"
-            raise InputError(f"{what} {place(self.points[index])} is outside the mesh. Check its position and units.")
+            where = "the mesh" if region is None else f"the region {region!r}"
+            raise InputError(f"{what} {place(self.points[index])} is outside {where}. Check its position and units.")
         keep = distance <= nearest[point] + 1e-8
+        if zones is not None:
+            first, last = (sign * self._least(point[keep], sign * zones[cell[keep]]) for sign in (1, -1))
+            keep &= zones[cell] == first[point]
+            for index in np.flatnonzero(first != last)[: names is not None]:
+                parallel.warn(
+                    domain.comm,
+                    f"The probe {f'{names[index]!r} ' if names else ''}at {place(self.points[index])} is on an "
+                    "interface, and shows the side of the region that is listed first. To choose, move it a little, "
+                    "or call probe(point, region=).",
+                )
         self._point, self._cell, self._reference = point[keep], cell[keep], reference[keep]
         self._count = domain.comm.allreduce(np.bincount(self._point, minlength=len(self.points)))
         self._weights: dict[Any, np.ndarray] = {}
+
+    def _least(self, point: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each point, over all its cells on all ranks."""
+        least = np.full(len(self.points), np.inf)
+        np.minimum.at(least, point, values)
+        self.domain.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
+        return least
 
     def _candidates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Pairs of a point and a nearby cell, the point in the reference cell, and how far outside it is."""

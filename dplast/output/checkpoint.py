@@ -59,7 +59,8 @@ class Checkpoint:
                 plain[name] = value
                 continue
             degree = value[0].ufl_element().degree()
-            layouts[name] = layout = "points" if cells.is_quadrature(value[0]) else f"nodes{degree}"
+            layout = f"nodes{degree}" if value[0].ufl_element().sobolev_space == fd.H1 else "corners"
+            layouts[name] = layout = "points" if cells.is_quadrature(value[0]) else layout
             if layout not in self._stored_positions:
                 self._stored_positions[layout] = _positions(value[0])
             arrays |= {layout: self._stored_positions[layout], name: value[1]}
@@ -91,6 +92,8 @@ class Checkpoint:
         for layout in sorted(set(layouts.values())):
             if layout == "points":
                 spaces[layout] = cells.quadrature_space(mesh, self.body.quadrature_degree)
+            elif layout == "corners":
+                spaces[layout] = self.body.sites.space
             else:
                 spaces[layout] = fd.FunctionSpace(mesh, "CG", int(layout.removeprefix("nodes")))
         wanted = {layout: _positions(space) for layout, space in spaces.items()}

@@ -13,10 +13,13 @@ from dplast.loads.survey import between
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary
 
+_LATER = ("solubility", "reactions", "regions")  # formats 1 and 2 could not have these
+
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
-    """The entries that differ, among those that the stored identity has."""
+    """The entries that differ, among those that the stored identity has. None stands for a feature that is off."""
     changed = [name for name in stored if name not in current or not _same(stored[name], current[name])]
+    changed += [name for name in _LATER if name not in stored and current.get(name) is not None]
     return list(dict.fromkeys(name.removesuffix(" between times") for name in changed))
 
 

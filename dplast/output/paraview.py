@@ -15,7 +15,7 @@ import numpy as np
 from dplast.fem import Body, cells, parallel
 from dplast.mesh.shapes import SHAPES
 from dplast.output.archive import write_atomically
-from dplast.output.values import at_cell_points, cell_means
+from dplast.output.values import apart, at_cell_points, cell_means
 
 # VTK's numbers for the first- and second-order cell, and its corners in Firedrake's reference cell.
 _CELLS = {
@@ -39,8 +39,7 @@ class Series:
         if quadratic:
             wanted = np.concatenate([wanted, wanted[np.array(SHAPES[shape].edges)].mean(axis=1)])
         _, order = cells.nearest(cells.reference_nodes(self._space), wanted)
-        self._used, nodes = np.unique(cells.cell_nodes(self._space), return_inverse=True)
-        self._nodes = nodes.reshape(cells.cell_nodes(self._space).shape)
+        self._used, self._nodes = apart(cells.cell_nodes(self._space), body.sites.zones)
         self._points = self._nodal(mesh.coordinates, vector=True)
         self._cells = {
             "connectivity": self._right_handed(order, wanted).ravel(),

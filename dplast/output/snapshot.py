@@ -9,12 +9,15 @@ import numpy as np
 from dplast.errors import InputError
 from dplast.fem import Body, Solver, cells, parallel
 from dplast.mesh.shapes import outer_faces
-from dplast.output.values import at_cell_points, cell_means, named_values
+from dplast.output.values import apart, at_cell_points, cell_means, named_values
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """The whole mesh on every rank. ``nodal`` has a value for each point, ``cellwise`` a mean for each cell."""
+    """The whole mesh on every rank. ``nodal`` has a value for each point, ``cellwise`` a mean for each cell.
+
+    Where the concentration may jump between regions, each side has its own points.
+    """
 
     time: float
     points: np.ndarray
@@ -31,13 +34,16 @@ class Snapshot:
 
 def take_snapshot(body: Body, solvers: Sequence[Solver], time: float) -> Snapshot:
     comm, linear = body.comm, body.space
-    corners = parallel.joined(comm, cells.global_nodes(linear)[cells.cell_nodes(linear)])
+    corners, count = parallel.joined(comm, cells.global_nodes(linear)[cells.cell_nodes(linear)]), linear.dim()
+    if body.sites.zones is not None:
+        nodes, corners = apart(corners, parallel.joined(comm, body.sites.zones))
+        count = len(nodes)
 
     def sample(function: fd.Function) -> np.ndarray:
         if cells.is_quadrature(function.function_space()):
             return parallel.joined(comm, cell_means(body, function))
         by_cell = parallel.joined(comm, at_cell_points(function, linear))
-        values = np.empty((linear.dim(), *by_cell.shape[2:]))
+        values = np.empty((count, *by_cell.shape[2:]))
         values[corners] = by_cell
         return values
 

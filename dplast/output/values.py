@@ -35,6 +35,15 @@ def at_cell_points(function: fd.Function, space: Any) -> np.ndarray:
     return np.moveaxis(np.tensordot(basis, nodal, (1, 1)), 0, 1)
 
 
+def apart(nodes: np.ndarray, zones: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """A point for each node of these cells in each zone: the node of each point, and the cells as points."""
+    count = 1 if zones is None else zones.max(initial=0) + 1
+    keys, points = np.unique(
+        nodes if zones is None else count * nodes.astype(int) + zones[:, None], return_inverse=True
+    )
+    return keys // count, points.reshape(nodes.shape)
+
+
 def cell_means(body: Body, function: fd.Function) -> np.ndarray:
     """A quadrature field's mean over the volume of each of this rank's cells."""
     values = at_cell_points(function, function.function_space())

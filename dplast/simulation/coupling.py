@@ -10,6 +10,7 @@ import numpy as np
 from dplast.errors import InputError, StepFailure, check_count, check_number
 from dplast.fem import Body, Inputs, Problem, Solver, parallel
 from dplast.fem.anderson import Anderson
+from dplast.fem.laws import noting_misnamed
 
 
 class Coupling:
@@ -70,12 +71,16 @@ class Coupled:
     def __init__(self, problems: Sequence[Problem], coupling: Coupling, renamed: Mapping[type, Mapping[str, str]]):
         self.coupling, self.body, self.passes = coupling, _shared_body(problems), 0
         owners = {name: problem for problem in problems for name in problem.offers}
-        built = {}
-        for reader in problems:
-            offered = {name: owner.offers[name] for name, owner in owners.items() if owner is not reader}
-            live = {name for name in offered if coupling.links(owners[name].stage, reader.stage)}
-            built[id(reader)] = reader.build(self.body, inputs := Inputs(self.body, offered, live))
-            inputs.closed = True
+        built, temperature = {}, getattr(owners.get("T"), "load", None)
+        with noting_misnamed() as notes:
+            for reader in problems:
+                offered = {name: owner.offers[name] for name, owner in owners.items() if owner is not reader}
+                linked = {name for name in offered if coupling.links(owners[name].stage, reader.stage)}
+                live = linked | {name for name, field in offered.items() if field.prescribed}
+                built[id(reader)] = reader.build(self.body, inputs := Inputs(self.body, offered, live, temperature))
+                inputs.closed = True
+        for note in notes:
+            parallel.warn(self.body.comm, note)
         self.solvers = list(built.values())
         for names in ([name for p in problems for name in p.offers], [solver.name for solver in self.solvers]):
             if twice := [name for name in names if names.count(name) > 1]:
@@ -170,4 +175,5 @@ def _shared_body(problems: Sequence[Problem]) -> Body:
             raise InputError(f"{pair} have the hypotheses {hypothesis!r} and {own!r}. Leave the second out.")
         hypothesis = hypothesis or own
     degree = max(getattr(problem, "degree", 1) for problem in problems)
-    return Body(first.domain.mesh, hypothesis, degree, getattr(first, "thickness", 1))
+    sites = next((problem.sites for problem in problems if hasattr(problem, "sites")), None)
+    return Body(first.domain.mesh, hypothesis, degree, getattr(first, "thickness", 1), sites)

@@ -15,6 +15,7 @@ from firedrake import PETSc
 from dplast.errors import DplastError, InputError, check_choice, check_count, check_number
 from dplast.fem import Arrays, Problem, parallel
 from dplast.fem.cells import AXES
+from dplast.loads.load import LoadValue
 from dplast.loads.tables import increasing, numbers
 from dplast.mechanics.problem import Mechanics
 from dplast.mesh.sampling import Sampler
@@ -25,6 +26,7 @@ from dplast.output.snapshot import Snapshot, take_snapshot
 from dplast.output.values import named_values, quadrature_values
 from dplast.simulation.coupling import Coupled, Coupling, TwoWay
 from dplast.simulation.stepping import Stepper, Stepping
+from dplast.simulation.temperature import Temperature
 from dplast.simulation.watch import Progress, holding_interrupts
 from dplast.transport.problem import Transport
 
@@ -36,6 +38,7 @@ class Simulation:
     """Deformation, transport or both, from a virgin state at the time ``start``.
 
     ``degrading`` says whether the solid sees the "mobile" concentration or the "total" with the traps'.
+    ``temperature`` is a load, in kelvin, which every law may read as ``T``.
     ``others`` are problems for further fields, which the laws of all may read.
     Under mpiexec every rank must make every call, and every rank gets the whole result.
     """
@@ -50,6 +53,7 @@ class Simulation:
         start: float = 0.0,
         degrading: str = "mobile",
         others: Sequence[Problem] = (),
+        temperature: LoadValue | None = None,
     ) -> None:
         check_number("start", start)
         if not isinstance(stepping, Stepping | None):
@@ -65,6 +69,7 @@ class Simulation:
         if not all(hasattr(other, "build") for other in others):
             raise InputError(f"others must be a list of problems that can build their solvers, not {others!r}.")
         self.domain, self._degrading = self._problems[0].domain, degrading
+        self._problems += [] if temperature is None else [Temperature(self.domain, temperature)]
         renamed = {type(mechanics): {"c": "c_total"}} if degrading == "total" else {}
         self._coupled = Coupled(self._problems, self.coupling, renamed)  # type: ignore[arg-type]
         self._body, self._solvers = self._coupled.body, self._coupled.solvers
@@ -96,7 +101,7 @@ class Simulation:
         entries += [("passes", coupled.passes), ("substeps", stepper.substeps), ("cuts", stepper.cuts)]
         for solver in self._solvers:
             entries += zip(solver.counters, (solver.cost.iterations, solver.cost.linear_iterations), strict=False)
-            for kind in ("seconds", "assembly_seconds"):
+            for kind in ("seconds", "assembly_seconds") * solver.timed:
                 entries.append((f"{solver.name}_{kind}", parallel.largest(solver.comm, getattr(solver.cost, kind))))
         return _distinct(entries)
 
@@ -147,7 +152,7 @@ class Simulation:
         increasing("times", times)
         check_count("checkpoint_every", checkpoint_every, least=0)
         probes, columns = _by_name("probes", probes), _by_name("columns", columns)
-        sampler = Sampler(self.domain, list(probes.values()), list(probes)) if probes else None
+        sampler = self._sampler(list(probes.values()), names=list(probes)) if probes else None
         kept = {_among(time, times) for time in snapshots}
         if resume and (output is None or overwrite):
             raise InputError("resume=True needs the output folder of the run, and does not go with overwrite=True.")
@@ -213,6 +218,9 @@ class Simulation:
         last = {name for solver in self._solvers for name in solver.appended}
         return _distinct(sorted(entries, key=lambda entry: entry[0] in last))
 
+    def _sampler(self, points: Any, region: Any = None, names: Sequence[str] | None = None) -> Sampler:
+        return Sampler(self.domain, points, names, self._body.sites.zones, region)
+
     def _values(self, sampler: Sampler) -> Arrays:
         return or_(*named_values(self._solvers, sampler))
 
@@ -240,25 +248,25 @@ class Simulation:
             finally:
                 stepper.before_attempt = lambda: None
 
-    def probe(self, point: Any) -> dict[str, float]:
-        """Every quantity at a point, now."""
+    def probe(self, point: Any, *, region: Any = None) -> dict[str, float]:
+        """Every quantity at a point, now. On an interface, ``region`` picks the side."""
         self._check_current()
-        values = self._values(Sampler(self.domain, [point]))
+        values = self._values(self._sampler([point], region, [] if region is None else None))
         return {name: float(array[0]) for name, array in values.items()}
 
-    def profile(self, path: Any, samples: int | None = None) -> dict[str, np.ndarray]:
+    def profile(self, path: Any, samples: int | None = None, *, region: Any = None) -> dict[str, np.ndarray]:
         """Every quantity along a path, now, with ``distance`` and the coordinates.
 
         ``path`` is a list of points. With ``samples``, that many are spread evenly along the lines that
-        join them; a path of two points gets 101 by default.
+        join them; a path of two points gets 101 by default. A ``region`` keeps the path to its side of an interface.
         """
         self._check_current()
-        sampler = Sampler(self.domain, path)
+        sampler = self._sampler(path, region)
         distance = np.append(0, np.cumsum(np.linalg.norm(np.diff(sampler.points, axis=0), axis=1)))
         if samples is not None or len(distance) == 2:
             check_count("samples", samples := 101 if samples is None else samples, least=2)
             even = np.linspace(0, distance[-1], samples)
-            sampler = Sampler(self.domain, np.column_stack([np.interp(even, distance, x) for x in sampler.points.T]))
+            sampler = self._sampler(np.column_stack([np.interp(even, distance, x) for x in sampler.points.T]), region)
             distance = even
         coordinates = dict(zip(AXES, sampler.points.T, strict=False))
         return {"distance": distance} | coordinates | self._values(sampler)

@@ -77,13 +77,18 @@ class Stepper:
         if self.tolerance is not None and self.suggested == math.inf and target > self.time:
             self.suggested = 1e-3 * (target - self.time)
         self._target = target
+        if self._transient and any(solver.reassigned(self.time) for solver in self.coupled.solvers):
+            self._jump(self.time)
         for before, after in self._stops(self.time, target):
             self._march(self.time, before)
             if after > before:
-                for solver in self.coupled.solvers:
-                    solver.jump(after)
-                self._march(0.0, 1.0, instant=after)
-                self.time = after
+                self._jump(after)
+
+    def _jump(self, time: float) -> None:
+        for solver in self.coupled.solvers:
+            solver.jump(time)
+        self._march(0.0, 1.0, instant=time)
+        self.time = time
 
     def _stops(self, start: float, end: float) -> list[tuple[float, float]]:
         """Where steps must end, up to ``end``. A pair of different times is a jump."""

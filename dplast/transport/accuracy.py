@@ -6,6 +6,7 @@ taken as the square of that, as it would be for backward Euler at the same accur
 """
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,11 @@ class Accuracy:
             floor += to_turn * max(growth, 0)
         slack = max(floor / size, 1) if size else 1
         bends = [*self._of_mobile(step, floor), *(bend / slack for bend in self._of_trapped(step))]
+        if np.ndim(step.second.ratio):  # a layer of low solubility holds little, but may set the flow
+            scale = parallel.largest(comm, step.second.ratio) / step.second.ratio
+            bends += self._of_mobile(step, floor * parallel.magnitude(comm, scale * c) / (size or 1), scale)
+        if step.second.extents is not None:
+            bends += self._of_extents(step, to_row)
         first_order = 0.3 * max(bends) * (step.damped and not step.before.sudden)  # harmless once, after a jump
         if not step.before.sudden:
             # A flow forgets its errors within some steps, so they count less the further off the next row is.
@@ -44,14 +50,16 @@ class Accuracy:
         # The last factor is for loose tolerances, whose steps are too long for the estimate to be trusted.
         return max(0.45 * worst**2 * (1 + worst / 0.02), first_order)
 
-    def _of_mobile(self, step: Step, floor: float) -> Iterator[float]:
+    def _of_mobile(self, step: Step, floor: float, scale: Any = 1) -> Iterator[float]:
         """The mean against the size of c, and the rest against its differences, which are what drives a flow.
 
         The rest counts over all nodes, so that one does not hold up the others, and more loosely at the worst.
         """
-        comm, c, bend = self._comm, step.second.c, step.bend(_mobile) * self._free
+        comm, c, bend = self._comm, scale * step.second.c, scale * step.bend(_mobile) * self._free
+        if jitter := max(step.first.jitter, step.second.jitter):  # an error of the mesh, which no step removes
+            bend = np.sign(bend) * np.maximum(np.abs(bend) - 3 * jitter, 0)
         mean = _ratio(parallel.total(comm, bend), parallel.total(comm, self._free))
-        bend, fields = (bend - mean) * self._free, (step.before.c, c)
+        bend, fields = (bend - mean) * self._free, (scale * step.before.c, c)
         size = max(parallel.total(comm, np.abs(x)) / self._count for x in fields)
         spread = max(parallel.norm(comm, x - parallel.total(comm, x) / self._count) for x in fields)
         rest = _ratio(parallel.norm(comm, bend), max(spread, floor * self._count**0.5))
@@ -65,6 +73,16 @@ class Accuracy:
         sizes = np.maximum.reduce([np.abs(step.before.trapped), np.abs(step.second.trapped), _UNIFORM * step.second.c])
         for weights in (1, self._volumes):
             yield _ratio(parallel.total(comm, weights * bend), parallel.total(comm, weights * sizes))
+
+    def _of_extents(self, step: Step, to_row: float) -> Iterator[float]:
+        """As sums too, against what they are heading for by the next row."""
+        rates, growth = step.second.rates
+        sizes = np.maximum(np.abs(step.before.extents), np.abs(step.second.extents))
+        sizes += np.abs(rates) * to_row / (1 + to_row * np.abs(growth))
+        sizes /= 1 + np.clip(growth * to_row, 0, 3)  # where a product speeds its own growth, so do its errors
+        for bend, size in zip(np.abs(step.bend(lambda level: level.extents)).T, sizes.T, strict=True):
+            for weights in (1, self._volumes):
+                yield _ratio(parallel.total(self._comm, weights * bend), parallel.total(self._comm, weights * size))
 
     def _of_coefficients(self, step: Step) -> float:
         """What other solvers' fields set. The stages take these on a straight line, so the last step must tell."""

@@ -16,16 +16,21 @@ NOTHING = (np.inf, -np.inf)
 
 
 def principle(
-    comm: parallel.Comm, past: tuple[float, float], levels: tuple[float, float], inflow: np.ndarray, redistributes: bool
+    comm: parallel.Comm,
+    past: tuple[float, float],
+    levels: tuple[float, float],
+    inflow: np.ndarray,
+    adds: bool,
+    takes: bool,
 ) -> tuple[float, float]:
     """The maximum principle's range: ``past`` widened by the prescribed ``levels`` and by what adds or removes species.
 
-    ``redistributes`` is for drift and traps, which can do either.
+    ``adds`` and ``takes`` are for drift, traps and reactions.
     """
     low, high = min(past[0], levels[0]), max(past[1], levels[1])
-    if redistributes or parallel.anywhere(comm, inflow > 0):
+    if adds or parallel.anywhere(comm, inflow > 0):
         high = np.inf
-    if redistributes or parallel.anywhere(comm, inflow < 0):
+    if takes or parallel.anywhere(comm, inflow < 0):
         low = 0.0 if low >= 0 else -np.inf  # a field with negative data is not a physical concentration
     return low, high
 

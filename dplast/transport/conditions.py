@@ -34,3 +34,20 @@ class SurfaceExchange(Condition):
     where: Where
     coefficient: LoadValue
     ambient: LoadValue
+
+
+@dataclass(frozen=True)
+class Sieverts(Condition):
+    """A surface in equilibrium with a diatomic gas: ``c = solubility sqrt(pressure)``, times the drift's factor."""
+
+    where: Where
+    pressure: LoadValue
+
+
+@dataclass(frozen=True)
+class Recombination(Condition):
+    """An outward flux ``coefficient (c^2 - ambient^2)``. In a gas, ``ambient`` is ``solubility sqrt(pressure)``."""
+
+    where: Where
+    coefficient: LoadValue
+    ambient: LoadValue = 0

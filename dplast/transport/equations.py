@@ -9,10 +9,10 @@ from firedrake import PETSc
 from dplast.errors import StepFailure
 from dplast.fem import Body, Cost, parallel, petsc
 from dplast.fem.kernels import matrix_assembler
-from dplast.loads.nodal import Constraints
 from dplast.transport.flux import FluxOperator
 from dplast.transport.limiter import Limiter
-from dplast.transport.supply import Data
+from dplast.transport.reactions import Reactions
+from dplast.transport.supply import Data, Supply
 from dplast.transport.terms import Terms
 from dplast.transport.traps import Traps
 
@@ -31,13 +31,13 @@ def _options(terms: Terms, body: Body, symmetric: bool) -> dict[str, Any]:
     amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | petsc.boomeramg()
     if terms.conservative:
         amg["ksp_pc_side"] = "right"  # the limited rows are scaled too unevenly for a preconditioned norm
-    if terms.transient:
+    if terms.transient or terms.reactions:
         # A short step can leave BoomerAMG with one level, whose single sweep must then be symmetric for CG.
         amg |= {f"pc_hypre_boomeramg_relax_type_{way}": "l1scaled-SOR/Jacobi" for way in ("all", "down", "up")}
     solver = terms.solver
     if solver == "auto":
         small = body.space.dim() < _FACTORISED[body.dimension] and (
-            terms.transient or terms.drift or body.dimension == 1
+            terms.transient or terms.drift or terms.reactions or body.dimension == 1
         )
         if small and body.comm.size == 1:  # PETSc's own starts faster than MUMPS
             order = "natural" if body.dimension == 1 else "nd"
@@ -47,31 +47,46 @@ def _options(terms: Terms, body: Body, symmetric: bool) -> dict[str, Any]:
 
 
 class Equations:
-    """``M (s - s_old)/dt + A c + conductance c - exchanged - inflow = 0``, with ``s = c + c_T``.
+    """``M (s - s_old)/dt + A c + sink + exchange(c) - inflow = 0``, with ``s = c + c_T``.
 
-    A node that a bound holds has no equation. With the limiter in ``A``, none needs holding.
+    Each node sums its sites. One that a bound holds has no equation. With the limiter in ``A``, none needs holding.
     PETSc sees the unknown and the matrix divided by their typical sizes, so that units do not matter.
     """
 
-    def __init__(self, terms: Terms, flux: FluxOperator, traps: Traps | None, held: Constraints, cost: Cost) -> None:
-        self._prescribed, fixed = held, held.fixed
+    def __init__(
+        self,
+        terms: Terms,
+        flux: FluxOperator,
+        traps: Traps | None,
+        reactions: Reactions | None,
+        supply: Supply,
+        cost: Cost,
+    ) -> None:
+        self._prescribed, fixed, self._stores = supply.prescribed, supply.prescribed.fixed, terms.transient
         self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, terms.concentration, fixed, cost
         self.body, self.comm, self.bounded = flux.body, flux.body.comm, terms.bounds is not None
+        self._reactions, self._potential, self._nodes = reactions, flux.potential, flux.body.sites.nodes
         self._limiter = Limiter(flux, fixed) if terms.conservative else None
-        self._error, self._last_active = np.inf, np.zeros(len(self.c.dat.data_ro), dtype=bool)
+        self._error, self._last_active = np.inf, np.zeros(self.body.space.node_set.size, dtype=bool)
         self._polished = 0  # iterations for which every node has been balanced
         self._peak = 0.0  # keeps the scale of a decaying field from underflowing
         self._mass = None
         if terms.transient and not terms.lumped:
-            form = self.body.weighted(fd.TrialFunction(self.body.space), self.body.dx(degree=4))
+            form = self.body.weighted(fd.TrialFunction(self.body.sites.space), self.body.dx(degree=4))
             self._mass, assemble = matrix_assembler(form)
             assemble()
-        self._linear = not flux.nonlinear and not (terms.transient and traps) and not self._limiter
-        self.matrix = flux.matrix.duplicate()
+        # A sink may be far weaker than diffusion, and yet be all that sets the level.
+        self._sinks = bool(reactions or supply.recombines)
+        self._linear = not (flux.nonlinear or (terms.transient and traps) or self._limiter or self._sinks)
+        self._at_sites = flux.matrix.duplicate()
+        self.matrix = self._nodes.matrix(self._at_sites)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._whole = self.matrix.copy() if self._limiter else self.matrix  # the limiter widens its pattern
         self._x, self._residual = self.matrix.createVecs()
-        self._work, self._product, self._low, self._high = (self._x.duplicate() for _ in range(4))
+        self._low, self._high, self._work = self._x.duplicate(), self._x.duplicate(), flux.matrix.createVecLeft()
+        self._pairs = {
+            matrix.handle: matrix.createVecs() for matrix in (flux.matrix, self.matrix, self._mass) if matrix
+        }
         self._fixed_rows = (fixed + self._x.owner_range[0]).astype(PETSc.IntType)
 
         symmetric = flux.symmetric and not (self._mass and traps) and not terms.conservative
@@ -86,16 +101,22 @@ class Equations:
         if self._limiter:
             self.snes.setLineSearchPreCheck(self._approach)
 
-    def solve(self, data: Data, bounds: Any, guess: np.ndarray, stored_before: np.ndarray, inverse_step: float) -> None:
-        """Leave the solution in ``c``, and each node's unbalanced outflow in ``imbalance``."""
+    def solve(self, data: Data, bounds: Any, guess: np.ndarray, stored_before: Any, inverse_step: float) -> None:
+        """Leave the solution in ``c``, and each node's unbalanced outflow in ``imbalance``.
+
+        The bounds and the guess are of the unknown.
+        """
         self._data, self._stored_before, self._inverse_step = data, stored_before, inverse_step
         self._bounds = [side + np.zeros_like(guess) for side in (bounds if self.bounded else (-np.inf, np.inf))]
-        guess = np.clip(guess, *self._bounds)
+        guess, summed = np.clip(guess, *self._bounds), self._potential.summed
         guess[self.fixed] = self._held = np.clip(data.held, *(side[self.fixed] for side in self._bounds))
-        self._diagonal = np.abs(self.flux.matrix.getDiagonal(self._work).array_r) + data.conductance
-        self._storage = inverse_step * self.body.volumes
-        self._supply = data.exchanged + data.inflow
-        self._matrix_scale = parallel.largest(self.comm, stiffness := self._diagonal + self._storage)
+        self._conductance = summed(data.exchange.linear)
+        self._diagonal = summed(np.abs(self.flux.matrix.getDiagonal(self._work).array_r)) + self._conductance
+        self._storage = inverse_step * self.body.site_volumes
+        self._supply = self._nodes.total(data.inflow - data.exchange.constant)
+        self._matrix_scale = parallel.largest(
+            self.comm, stiffness := self._diagonal + summed(self._stores * self._storage)
+        )
         # A power of two, so that a value on a bound is still on it after scaling.
         size = parallel.magnitude(self.comm, np.concatenate([guess, self._supply / stiffness]))
         self._peak = max(self._peak, size)
@@ -115,60 +136,91 @@ class Equations:
                 self.snes.solve(None, self._x)
             search.setType(preferred)
             if self.snes.getConvergedReason() > 0 and self._error <= 1:
-                return
+                return self._credit_rounding()
             self._nonlinear.forget_failure()
         raise StepFailure(f"the solver for the concentration stopped with {self._nonlinear.stop_reason()}")
 
+    def _credit_rounding(self) -> None:
+        """Behind a barrier, the flow into a very soluble layer is lost in rounding. That layer's residuals hold it."""
+        weights = (self._diagonal * np.abs(self._u))[self.fixed]
+        if self._potential.scales and (whole := parallel.total(self.comm, weights)):
+            self.imbalance[self.fixed] += parallel.total(self.comm, self._unmet) * weights / whole
+
     def faint_flow(self) -> float:
         """A thousand times the error that the last solve may have left in the flow through a boundary."""
-        sizes = self._diagonal * np.abs(self._c) + self._storage * np.abs(self._stored)
-        surface = sizes[self.fixed].sum() + self._data.conductance @ np.abs(self._c)
+        sizes = self._diagonal * np.abs(self._u) + self._nodes.total(self._storage * np.abs(self._stored))
+        surface = sizes[self.fixed].sum() + self._conductance @ np.abs(self._u)
         return 1e3 * self.snes.getTolerances()[0] * parallel.total(self.comm, surface)
 
     def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
-        self._work.array[:] = values
-        matrix.mult(self._work, self._product)
-        return self._product.array_r.copy()
+        given, product = self._pairs[matrix.handle]
+        given.array[:] = values
+        matrix.mult(given, product)
+        return product.array_r.copy()
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         with self.cost.timing("assembly_seconds"), np.errstate(all="ignore"):
-            c, (low, high) = self._scale * x.array_r, self._bounds
-            c[self.fixed] = self._held  # an inexact linear solve may have moved them
-            self.c.dat.data[:] = self._stored = self._c = c
-            if self.flux.nonlinear:
-                self.flux.update()
-            if self.traps:
-                self.traps.update()
-                self._stored = c + self.traps.total
-            outflow = self.flux.outflow(c) if self.flux.potential else self._times(self.flux.matrix, c)
-            self.imbalance = outflow + self._data.conductance * c - self._supply
-            if self._inverse_step:
-                change = self._stored - self._stored_before
-                self.imbalance += (
-                    self._inverse_step * self._times(self._mass, change) if self._mass else self._storage * change
-                )
+            u, (low, high) = self._scale * x.array_r, self._bounds
+            u[self.fixed] = self._held  # an inexact linear solve may have moved them
+            self._u, self._c = u, self._potential.concentration(u)
+            self.imbalance = self._nodes.total(self._outflow(self._c))
             if self._limiter:
-                self.imbalance += self._limiter.correction(c, low, high)
+                self.imbalance += self._limiter.correction(u, low, high)
             free = self.imbalance.copy()
             free[self.fixed] = 0
-            self.active = ((c <= low) & (free > 0)) | ((c >= high) & (free < 0))
+            self.active = ((u <= low) & (free > 0)) | ((u >= high) & (free < 0))
             self._unmet = np.where(self.active, 0, free)
             self.added = free - self._unmet  # by the bounds
             residual.array[:] = free / (self._scale * self._matrix_scale)
+            if self._reactions and self._reactions.trouble:  # even at a prescribed node
+                residual.array[:] = np.nan
+
+    def _outflow(self, c: np.ndarray) -> np.ndarray:
+        """All terms, at the sites."""
+        self.c.dat.data[:] = self._stored = c
+        if self._reactions:
+            self._reactions.update()
+        if self.flux.nonlinear:
+            self.flux.update()
+        if self.traps:
+            self.traps.update()
+            self._stored = c + self.traps.total
+        by_edges = self._potential.drives or self._potential.scales or self._sinks
+        outflow = self.flux.outflow(c) if by_edges else self._times(self.flux.matrix, c)
+        outflow += self._data.exchange.at(c) - self._data.inflow
+        if self._inverse_step:
+            self._stored = self._stored if self._stores else 0 * c
+            change = self._stored - self._stored_before
+            outflow += self._inverse_step * self._times(self._mass, change) if self._mass else self._storage * change
+        return outflow + self.body.site_volumes * self._reactions.sink if self._reactions else outflow
+
+    def _sink_slopes(self) -> Any:
+        linear, quadratic, _ = self._data.exchange
+        slopes = linear + self.body.site_volumes * self._reactions.sink_slope if self._reactions else linear
+        if quadratic is None:
+            return slopes
+        # Recombination has no slope at zero. The level at which it would carry the supply stands in there.
+        level = parallel.total(self.comm, np.abs(self._supply)) / (parallel.total(self.comm, quadratic) or 1)
+        return slopes + 2 * quadratic * np.where(self._c == 0, np.sqrt(level) * (not self._stores), np.abs(self._c))
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
         with self.cost.timing("assembly_seconds"):
             # Far from the solution, the derivative of D(c) throws Newton's method off.
-            stiffness = self.flux.tangent() if self._newton and self._near else self.flux.matrix
-            stiffness.copy(self.matrix, _SAME)
-            capacity = 1 + self.traps.capacity if self.traps else 1
+            slopes, matrix = self._reactions.slopes if self._reactions else {}, self._at_sites
+            stiffness = self.flux.tangent(slopes) if self._newton and self._near else self.flux.matrix
+            stiffness.copy(matrix, _SAME)
+            capacity = (1 + self.traps.capacity if self.traps else 1) * self._stores
             if self._mass:
                 self._work.array[:], storage = self._inverse_step * capacity, self._mass.copy()
                 storage.diagonalScale(R=self._work)
-                self.matrix.axpy(1, storage, _SAME)
+                matrix.axpy(1, storage, _SAME)
                 storage.destroy()
-            self._work.array[:] = self._data.conductance + (0 if self._mass else capacity * self._storage)
-            self.matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
+            self._work.array[:] = self._sink_slopes() + (0 if self._mass else capacity * self._storage)
+            matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
+            if self._potential.ratio is not None:
+                self._work.array[:] = self._potential.ratio
+                matrix.diagonalScale(R=self._work)
+                self._nodes.matrix(matrix, self.matrix)
             if self._limiter:
                 self._whole.zeroEntries()
                 self._whole.axpy(1, self.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
@@ -226,18 +278,29 @@ class Equations:
         step.array[:] = start - current + (current <= low) - (current >= high)
         return True
 
+    def _local_terms(self, size: float) -> np.ndarray:
+        """The size of each site's storage and sinks, when the unknown has this size."""
+        stored: Any = parallel.magnitude(self.comm, self._stored)
+        if (ratio := self._potential.ratio) is not None:
+            stored, size = np.minimum(stored, ratio * parallel.magnitude(self.comm, self._stored / ratio)), ratio * size
+        terms = self._storage * (np.maximum(stored, size) if self._stores else np.abs(self._stored_before))
+        if (quadratic := self._data.exchange.quadratic) is not None:
+            terms = terms + quadratic * self._c**2
+        return terms + self.body.site_volumes * self._reactions.sink_size if self._reactions else terms
+
     def _leak(self, terms: np.ndarray) -> float:
         """The sum of the imbalances, over what is allowed. Many small ones of one sign must not add up."""
-        comm, c, allowed = self.comm, np.abs(self._c), np.inf
-        if not (self._limiter or self._inverse_step or self.flux.potential):
+        comm, u, allowed = self.comm, np.abs(self._u), np.inf
+        exact = bool(self._limiter or self._inverse_step or self._sinks or self._potential.scales)
+        if not (exact or self._potential.stressed):
             return 0.0
         flows = [*self._prescribed.totals(comm, self.imbalance).values(), parallel.total(comm, self._supply)]
         passing = max(map(abs, flows)) + 0.01 * parallel.dot(comm, self._storage, np.abs(self._stored))
-        if (self._limiter or self._inverse_step) and self._polished < 5:  # after which only rounding is left
-            allowed = 1e-10 * passing + 2e-16 * parallel.norm(comm, terms)
-        if self.flux.potential:
+        if exact and self._polished < 5:  # after which only rounding is left
+            allowed = 1e-10 * passing + 2e-16 * parallel.norm(comm, terms) or np.inf
+        if self._potential.stressed:
             # A deep well of psi is tied to its surroundings so weakly that only this shows whether it is too full.
-            surface = self._diagonal[self.fixed] @ c[self.fixed] + self._data.conductance @ c
+            surface = self._diagonal[self.fixed] @ u[self.fixed] + self._conductance @ u
             allowed = min(allowed, 1e-8 * (passing + parallel.total(comm, surface)) or np.inf)
         return abs(parallel.total(comm, self._unmet)) / allowed
 
@@ -252,14 +315,14 @@ class Equations:
         self._set_changed = parallel.anywhere(comm, self.active != self._last_active)
         self._last_active = self.active
         # A solution of zero has no size of its own to be measured against.
-        size = max(parallel.magnitude(comm, self._c), 1e-6 * self._scale)
+        size = max(parallel.magnitude(comm, self._u), 1e-6 * self._scale)
         step = self._scale * parallel.magnitude(comm, snes.getSolutionUpdate().array_r) if iteration else np.inf
         self._near = step < 0.05 * size
         # Where drift keeps c small, a small imbalance still moves all that lies beyond.
         local: Any = size
-        if self.flux.potential and size > 1e-6 * self._scale:
-            local = np.minimum(self.flux.equilibrium(self._c), size)
-        terms = self._diagonal * local + self._storage * max(parallel.magnitude(comm, self._stored), size)
+        if self._potential.stressed and size > 1e-6 * self._scale:
+            local = np.minimum(self._potential.equilibrium(self._u), size)
+        terms = self._diagonal * local + self._nodes.total(self._local_terms(size))
         with np.errstate(all="ignore"):
             self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / terms, 0)) / rtol, 1e300)
         self._polished = self._polished + 1 if iteration and self._error <= 1 else 0
@@ -268,6 +331,8 @@ class Equations:
             return _REASON.CONVERGED_FNORM_ABS
         # A smooth error hardly shows in the residual, so the last linear solve must have left little of its step.
         left = 0 if self._direct else snes.ksp.getTolerances()[0] * step
+        if (self._sinks or self._potential.scales) and not self._stores:
+            left = max(left, 0.01 * step)
         if iteration and self._error <= 1 and left <= max(100 * rtol, 1e-12) * size:
             return _REASON.CONVERGED_FNORM_RELATIVE
         return _REASON.ITERATING

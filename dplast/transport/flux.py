@@ -1,5 +1,6 @@
-"""The matrix of ``div j``, with ``j = -D (grad c - c grad psi)`` and ``psi = V sigma_h / RT``."""
+"""The matrix of ``div j``, with ``j = -D (grad c - c grad(ln S + psi))``, between the sites."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,59 +16,62 @@ from dplast.fem import Body, Inputs, parallel
 from dplast.fem.cells import node_coordinates
 from dplast.fem.graph import Edges
 from dplast.fem.kernels import matrix_assembler, pointwise
-from dplast.fem.symbolic import is_fixed, lift
+from dplast.fem.laws import also_reading
+from dplast.fem.symbolic import is_fixed, lift, reads
 from dplast.materials.diffusivity import Diffusivity, strain_factor, unstrained_tensor
-from dplast.materials.species import StressDrift
 from dplast.mesh.parts import ByRegion
-from dplast.transport.potential import StressPotential
+from dplast.transport.potential import Potential
+from dplast.transport.terms import Terms
 
 
 class FluxOperator:
     """The diffusivity is evaluated at the quadrature points first, so every law shares one form."""
 
-    def __init__(self, body: Body, inputs: Inputs, laws: ByRegion, drift: StressDrift | None, c: fd.Function) -> None:
-        self.body = body
+    def __init__(self, body: Body, inputs: Inputs, terms: Terms, potential: Potential) -> None:
+        self.body, self.potential, laws = body, potential, ByRegion(terms.domain, terms.diffusivity, Diffusivity)
         self._size = size = body.dimension
-        variable = ufl.variable(c)
+        own = {"c": terms.concentration, **terms.extents}  # what changes within a solve
+        variables = {name: ufl.variable(function) for name, function in own.items()}
+        variable = variables["c"]
 
         def factor(law: Diffusivity) -> Expr:
             if law.strain is None or "dilatation" not in inputs.live:
                 return lift(1.0)
             return strain_factor(law.strain, inputs["dilatation"], variable)
 
-        s = laws.select(factor)
-        floor = laws.select(lambda law: lift(law.strain.floor if law.strain else 0.0))
-        strict = laws.select(lambda law: lift(float(bool(law.strain and law.strain.on_floor == "error"))))
-        tensor = ufl.max_value(s, floor) * laws.select(lambda law: unstrained_tensor(law, size, variable))
+        with also_reading(variables):
+            s = laws.select(factor)
+            floor = laws.select(lambda law: lift(law.strain.floor if law.strain else 0.0))
+            strict = laws.select(lambda law: lift(float(bool(law.strain and law.strain.on_floor == "error"))))
+            tensor = ufl.max_value(s, floor) * laws.select(lambda law: unstrained_tensor(law, size, variable))
         entries = [tensor[i, j] for i in range(size) for j in range(size)]
-        self.nonlinear = c in ufl.algorithms.extract_coefficients(tensor)
-        slopes = [ufl.diff(entry, variable) for entry in entries] if self.nonlinear else []
+        self._read = [name for name, function in own.items() if reads(tensor, [function])]
+        self.nonlinear = bool(self._read)
+        slopes = [ufl.diff(entry, variables[name]) for name in self._read for entry in entries]
         self._values = body.at_points(3 + len(entries) + len(slopes))
         self.evaluate = pointwise(ufl.as_vector([s, floor, strict, *entries, *slopes]), self._values, "The diffusivity")
         self._assembled_from: list[Any] = [None, None]
         self._conductances: np.ndarray | None = None
         self.version = self._checked = 0
-
-        self.potential = None
-        if drift and "hydrostatic_stress" in inputs.live:
-            self.potential = StressPotential(body, drift, inputs["hydrostatic_stress"])
-        u, v = fd.TrialFunction(body.space), fd.TestFunction(body.space)
+        u, v = fd.TrialFunction(body.sites.space), fd.TestFunction(body.sites.space)
 
         def form(start: int, gradient: Expr) -> Expr:
             D = ufl.as_matrix([[self._values[start + size * i + j] for j in range(size)] for i in range(size)])
             return ufl.dot(ufl.grad(v), D * gradient) * body.weight
 
         self._diffusion, self._assemble = matrix_assembler(form(3, ufl.grad(u)) * body.dx)
-        self.matrix = self._diffusion.duplicate() if self.potential else self._diffusion
+        self.matrix = self._diffusion.duplicate() if potential.drives else self._diffusion
         self._nodal = self._diffusion.createVecLeft()
-        self._c, self._weight = c, fd.Function(body.space).assign(1)  # exp(-psi)
-        if self.nonlinear:
-            # The gradient of the activity at the nodes, so that this vanishes in equilibrium as the flux does.
-            self._activity = fd.Function(body.space)
-            drive = ufl.grad(self._activity) / self._weight
-            self._tangent, self._assemble_tangent = matrix_assembler(u * form(3 + size**2, drive) * body.dx)
-        self._fixed = is_fixed(tensor) and self.potential is None
-        self.symmetric = not self.nonlinear and self.potential is None
+        self._c, self._activity, self._weight = terms.concentration, body.at_sites(), body.at_sites().assign(1)
+        # The gradient of the activity at the nodes, so that these vanish in equilibrium as the flux does.
+        drive = ufl.grad(self._activity) / self._weight
+        self._tangents = [
+            matrix_assembler(u * form(3 + size**2 * number, drive) * body.dx) for number, _ in enumerate(self._read, 1)
+        ]
+        self._fixed = is_fixed(tensor) and not potential.drives
+        # A solubility that is not fixed may follow a gradient of temperature.
+        even = not potential.scales or all(map(is_fixed, potential.laws))
+        self.symmetric = not self.nonlinear and not potential.drives and even
 
     @cached_property
     def edges(self) -> Edges:
@@ -78,16 +82,16 @@ class FluxOperator:
         if self._fixed and self.version:
             return
         self.evaluate()
-        inputs: Any = [self._values.dat.data_ro, self.potential.values if self.potential else None]
+        inputs: Any = [self._values.dat.data_ro, self.potential.version * self.potential.drives]
         changed = [not np.array_equal(*pair) for pair in zip(inputs, self._assembled_from, strict=True)]
         if not parallel.anywhere(self.body.comm, changed):
             return
         if parallel.anywhere(self.body.comm, changed[0]):
             self._assemble()
             self._conductances = None
-        if self.potential:
+        if self.potential.drives:
             # Scharfetter and Gummel's flux on each edge: exact in equilibrium, and monotone at any rise of psi.
-            rise = self.edges.far(self.potential.values) - self.potential.values[self.edges.rows]
+            rise = self.potential.rise(self.edges)
             self._bias = 1 / exprel(-rise), 1 / exprel(rise)
             self._fitted = self.conductances * self._bias[0], self.conductances * self._bias[1]
             self.edges.fill(self.matrix, self._fitted[0], -self._fitted[1])
@@ -105,29 +109,36 @@ class FluxOperator:
     @property
     def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
         """``(leaving, entering)``: each edge carries ``leaving c_row - entering c_column``."""
-        return self._fitted if self.potential else (self.conductances, self.conductances)
+        return self._fitted if self.potential.drives else (self.conductances, self.conductances)
 
     def outflow(self, c: np.ndarray) -> np.ndarray:
-        """``matrix c`` under drift, edge by edge, so that rounding where c is large makes no source."""
-        edges = self.edges
-        return edges.total(self.conductances * (self._bias[0] * c[edges.rows] - self._bias[1] * edges.far(c)))
+        """``matrix c`` edge by edge, so that rounding where c is large makes no source."""
+        if not self.potential.drives:
+            return self.diffused(c)
+        edges, bias = self.edges, self._bias
+        return edges.total(self.conductances * (bias[0] * c[edges.rows] - bias[1] * edges.far(c)))
 
-    def equilibrium(self, c: np.ndarray) -> np.ndarray:
-        """The least field in equilibrium that is nowhere smaller than ``c``."""
-        weight = self._weight.dat.data_ro
-        return parallel.magnitude(self.body.comm, c * weight) / weight
+    def diffused(self, values: np.ndarray) -> np.ndarray:
+        """The outflow of any field, without drift."""
+        return self.edges.total(self.conductances * (values[self.edges.rows] - self.edges.far(values)))
 
     def diagonal(self) -> np.ndarray:
         """Of the matrix without drift."""
         return self._diffusion.getDiagonal(self._nodal).array_r.copy()
 
-    def tangent(self) -> PETSc.Mat:
-        if not self.nonlinear:
-            return self.matrix
-        self._activity.dat.data[:] = self._c.dat.data_ro * self._weight.dat.data_ro
-        self._assemble_tangent()
-        self._tangent.axpy(1, self.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        return self._tangent
+    def tangent(self, slopes: Mapping[str, fd.Function]) -> PETSc.Mat:
+        """``slopes`` are the derivatives of the extents by c."""
+        total = self.matrix
+        if self.nonlinear:
+            self._activity.dat.data[:] = self._c.dat.data_ro * self._weight.dat.data_ro
+        for name, (matrix, assemble) in zip(self._read, self._tangents, strict=True):
+            assemble()
+            if name != "c":
+                self._nodal.array[:] = slopes[name].dat.data_ro
+                matrix.diagonalScale(R=self._nodal)
+            matrix.axpy(1, total, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            total = matrix
+        return total
 
     def floored(self) -> np.ndarray:
         """Whether the floor acts, at each quadrature point."""

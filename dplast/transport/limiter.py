@@ -11,6 +11,7 @@ import numpy as np
 from firedrake import PETSc
 
 from dplast.fem import parallel
+from dplast.fem.graph import Edges
 from dplast.transport.flux import FluxOperator
 
 # A node may pass on this many times what diffusion would carry over its distance from the bound. It is large
@@ -26,9 +27,33 @@ class _Share(NamedTuple):
     demand: np.ndarray
 
 
+class _BetweenNodes:
+    """The fluxes between sites, summed over the edges of the mesh, in terms of the unknown."""
+
+    def __init__(self, flux: FluxOperator) -> None:
+        self._flux, self.body, self._version = flux, flux.body, (0, 0)
+        self._between_sites = flux.matrix.duplicate()
+        self._summed = flux.body.sites.nodes.matrix(self._between_sites)
+        self.edges = Edges(self._summed)
+
+    def _sum(self, values: np.ndarray) -> np.ndarray:
+        self._flux.edges.fill(self._between_sites, 0 * values, values)
+        return self.body.sites.nodes.matrix(self._between_sites, self._summed).getValuesCSR()[2]
+
+    @property
+    def coefficients(self) -> tuple[np.ndarray, np.ndarray]:
+        flux = self._flux
+        if self._version != (version := (flux.version, flux.potential.version)):
+            (leaving, entering), ratio = flux.coefficients, np.asarray(flux.potential.ratio)
+            self._both = self._sum(leaving * ratio[flux.edges.rows]), self._sum(entering * flux.edges.far(ratio))
+            self.conductances, self._version = np.minimum(*self._both), version
+        return self._both
+
+
 class Limiter:
     def __init__(self, flux: FluxOperator, fixed: np.ndarray) -> None:
-        self._flux, self._edges, self._fixed = flux, flux.edges, fixed
+        self._flux = _BetweenNodes(flux) if flux.potential.scales else flux
+        self._edges, self._fixed = self._flux.edges, fixed
 
     def correction(self, c: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """What limiting adds to each node's outflow."""

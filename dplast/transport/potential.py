@@ -1,55 +1,148 @@
-"""``psi = V sigma_h / RT`` at the nodes, from the stress at the quadrature points."""
+"""Solubility and stress: ``c`` is the activity times ``S exp(psi)``, with ``psi = V sigma_h / RT``."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake import PETSc
+import ufl
+from ufl.classes import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from dplast.errors import MaterialError, StepFailure
-from dplast.fem import Body, cells, parallel
-from dplast.fem.graph import Patches
-from dplast.fem.kernels import matrix_assembler, vector_assembler
-from dplast.materials.species import StressDrift
+from dplast.errors import InputError, MaterialError, place
+from dplast.fem import Body, parallel
+from dplast.fem.cells import node_coordinates
+from dplast.fem.graph import Edges
+from dplast.fem.kernels import pointwise
+from dplast.fem.laws import NO_TEMPERATURE, call_law, reading
+from dplast.fem.symbolic import reads, scalar
+from dplast.mesh.parts import ByRegion
+from dplast.transport.terms import Terms
 
 _LARGEST = 300  # exp(psi) and its square must not overflow
 
 
-class StressPotential:
-    """An L2 projection, which is accurate where the stress is smooth, limited where it would overshoot a jump."""
+class Potential:
+    """Arrays at the sites. The unknown ``u`` has one value at a node, and ``c = ratio u``; None is a ratio of 1.
 
-    def __init__(self, body: Body, drift: StressDrift, stress: fd.Function) -> None:
-        self._stress, self._comm, self._patches = stress, body.comm, Patches(body.space)
-        self._factor = drift.molar_volume / (drift.gas_constant * drift.temperature)
-        u, v = fd.TrialFunction(body.space), fd.TestFunction(body.space)
-        self._load = vector_assembler(stress * v * body.dx)
-        mass, assemble = matrix_assembler(u * v * body.dx(degree=max(body.quadrature_degree, 2)))
-        assemble()
-        self._solution, self._right = mass.createVecs()
-        self._solver = PETSc.KSP().create(body.comm)
-        self._solver.setOperators(mass)
-        self._solver.setType("cg")
-        self._solver.pc.setType("jacobi")
-        self._solver.setTolerances(rtol=1e-12, atol=0)
-        self.values = np.zeros(body.space.node_set.size)
-        self._made_from = np.zeros_like(stress.dat.data_ro)
+    Within a zone it ``drives`` a flux if the stress or the solubility varies. A gradient of temperature drives none.
+    """
+
+    def __init__(self, body: Body, fields: Mapping[str, Expr], terms: Terms, deformed: bool) -> None:
+        self._body, self._comm, self._drift = body, body.comm, terms.drift
+        self.stressed, self._graded, self.version = bool(terms.drift and deformed), False, 0
+        self._stress = fields["hydrostatic_stress"] if self.stressed else None
+        self._T: Any = None
+        self._kernel: Any = None
+        self.laws: list[Expr] = []  # of the solubility, in each region
+        if self._drift and self._drift.temperature is None and "T" not in fields:
+            raise InputError(f"StressDrift needs {NO_TEMPERATURE}")
+        if self.stressed and "T" in fields:
+            self._T = fields["T"]
+        if terms.solubility is not None:
+            self._take_solubility(fields, ByRegion(terms.domain, terms.solubility, "solubility"))
+        self.drives, self.scales = self.stressed or self._graded, body.sites.split or self._graded
+        self.psi, self.solubility = np.zeros(body.sites.size), np.ones(body.sites.size)
+        self.ratio: np.ndarray | None = None
+        self.uneven = False  # whether a gradient of temperature makes c/S uneven in equilibrium
+        self._made_from: list[np.ndarray] = []
+
+    def _take_solubility(self, fields: Mapping[str, Expr], given: ByRegion) -> None:
+        T: Any = fields.get("T")
+        laws, own = self.laws, {} if T is None else {"T": ufl.variable(T)}
+
+        def law(value: Any) -> Expr:
+            laws.append(scalar("The solubility", call_law("The solubility", value, (), **own)))
+            return laws[-1]
+
+        with reading(fields):
+            S = given.select(law)
+        terminals = [each for law in laws for each in traverse_unique_terminals(law) if each is not T]
+        self._graded = any(isinstance(each, fd.Function | ufl.classes.GeometricQuantity) for each in terminals)
+        self._T = T if reads(S, [T]) else self._T
+        by_inverse = -(T**2) * ufl.diff(S, own["T"]) / S if reads(S, [T]) else 0  # d ln S / d (1/T)
+        self._kernel = pointwise(ufl.as_vector([S, by_inverse]), self._body.at_sites(2), "The solubility")
+
+    def evaluate(self) -> fd.Function:
+        """The solubility's law."""
+        return self._kernel()
 
     def update(self) -> None:
-        stress = self._stress.dat.data_ro
-        if not parallel.anywhere(self._comm, stress != self._made_from):
+        """From the current fields. ``version`` counts the changes."""
+        nodes = self._body.sites.nodes
+        law = self.evaluate() if self._kernel else None
+        given = [each.dat.data_ro for each in (self._stress, self._T, law) if each is not None]
+        if self.version and not (given and parallel.anywhere(self._comm, not _equal(given, self._made_from))):
             return
-        if (size := abs(self._factor) * parallel.magnitude(self._comm, stress)) > _LARGEST:
-            raise MaterialError(
-                f"V sigma_h / RT reaches {size:.3g}, and c goes as its exponential. Check the units of StressDrift: "
-                "molar_volume times a stress must be in the energy unit of gas_constant."
+        self._made_from, self.version = [each.copy() for each in given], self.version + 1
+        T: Any = self._drift and self._drift.temperature
+        T = T if self._T is None else nodes.spread(self._T.dat.data_ro)
+        self._inverse, self._by_inverse = None if self._T is None else 1 / T, 0 * self.psi
+        if self._drift and self._stress is not None:
+            self.psi = self._drift.molar_volume / (self._drift.gas_constant * T) * self._stress.dat.data_ro
+            self._by_inverse = self.psi * T
+            if (size := parallel.magnitude(self._comm, self.psi)) > _LARGEST:
+                raise self._refuse(
+                    f"V sigma_h / RT reaches {size:.3g}, and c goes as its exponential. Check the units of "
+                    "StressDrift: molar_volume times a stress must be in the energy unit of gas_constant."
+                )
+        self.values = self.psi
+        if law is not None:
+            self.solubility, by_inverse = law.dat.data_ro.T.copy()
+            self._check_solubility()
+            self.uneven = self.scales and parallel.anywhere(self._comm, by_inverse) and _varies(self._comm, T)
+            if self._graded:
+                self.values, self._by_inverse = self.psi + np.log(self.solubility), self._by_inverse + by_inverse
+        self.reference = nodes.largest(self.psi)  # u exp(-reference) is the activity
+        if self.scales:
+            self.ratio = self.solubility * np.exp(self.psi - nodes.spread(self.reference))
+
+    def _refuse(self, message: str) -> MaterialError:
+        self._made_from = []
+        return MaterialError(message)
+
+    def _check_solubility(self) -> None:
+        bad = ~(np.isfinite(self.solubility) & (self.solubility > 0))
+        if parallel.anywhere(self._comm, bad):
+            where = node_coordinates(self._body.sites.space)
+            value, point = parallel.at_minimum(self._comm, self.solubility[bad], where[bad])
+            raise self._refuse(
+                f"The solubility is {value:.4g} at {place(point)}; it must be positive and finite. Check its law, "
+                "the unit of its energy, and that the temperature is in kelvin."
             )
-        self._right.array[:] = self._load()
-        self._solver.solve(self._right, self._solution)
-        if self._solver.getConvergedReason() <= 0 and self._right.norm() != 0:
-            raise StepFailure("the hydrostatic stress could not be projected onto the nodes")
-        by_cell = stress[cells.cell_nodes(self._stress.function_space())]
-        high = self._patches.largest(by_cell.max(axis=1), rings=3)
-        low = np.negative(self._patches.largest(-by_cell.min(axis=1), rings=3))
-        # A node may pass the values around it only where the stress climbs towards it over two rings of cells, as
-        # at a notch root. Beside a jump, one of the two rings adds nothing.
-        above, below = np.minimum(low[0] - low[1], low[1] - low[2]), np.minimum(high[1] - high[0], high[2] - high[1])
-        self.values = self._factor * np.clip(self._solution.array_r, low[0] - below, high[0] + above)
-        self._made_from = stress.copy()
+
+    def rise(self, edges: Edges) -> np.ndarray:
+        """Of ``ln S + psi`` along each edge, at one temperature. Both are linear in 1/T, or nearly so."""
+
+        def change(values: np.ndarray, sign: int = -1) -> np.ndarray:
+            return edges.far(values) + sign * values[edges.rows]
+
+        if self._inverse is None:
+            return change(self.values)
+        return change(self.values) - change(self._by_inverse, 1) / 2 * change(self._inverse)
+
+    def concentration(self, u: np.ndarray) -> np.ndarray:
+        return u if self.ratio is None else self.ratio * self._body.sites.nodes.spread(u)
+
+    def equilibrium(self, u: np.ndarray) -> np.ndarray:
+        """The least ``u`` in equilibrium that is nowhere smaller than this."""
+        weight = np.exp(-self.reference)
+        return parallel.magnitude(self._comm, u * weight) / weight
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """Factors of ``c`` at the sites, as factors of ``u`` at the nodes."""
+        return values if self.ratio is None else self._body.sites.nodes.total(self.ratio * values)
+
+    def unknown(self, c: np.ndarray) -> np.ndarray:
+        """The ``u`` that holds as much as this at each node."""
+        volumes = self._body.site_volumes
+        return c if self.ratio is None else self._body.sites.nodes.total(volumes * c) / self.summed(volumes)
+
+
+def _equal(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
+    return len(first) == len(second) and all(map(np.array_equal, first, second))
+
+
+def _varies(comm: parallel.Comm, values: np.ndarray) -> bool:
+    low, high = parallel.extremes(comm, values)
+    return high - low > 1e-12 * high

@@ -1,24 +1,25 @@
 """The transport problem, as the user describes it."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
 import firedrake as fd
 
 from dplast.errors import InputError, check_choice
 from dplast.fem import Body, Field, Inputs, petsc
+from dplast.fem.sites import Sites, zones
 from dplast.fem.symbolic import check_parameter
 from dplast.loads.conditions import checked_conditions
 from dplast.materials.diffusivity import Diffusivity
-from dplast.materials.species import KineticTrap, OrianiTrap, StressDrift
+from dplast.materials.species import KineticTrap, OrianiTrap, Reaction, StressDrift
 from dplast.mesh.domain import check_domain
 from dplast.mesh.parts import ByRegion
 from dplast.transport.balance import Balance
 from dplast.transport.bounds import given_bounds
-from dplast.transport.conditions import EquilibriumConcentration, Flux, Source, SurfaceExchange
-from dplast.transport.supply import PRESCRIBING, check_conditions
-from dplast.transport.terms import Terms
+from dplast.transport.conditions import EquilibriumConcentration, Flux, Sieverts, Source
+from dplast.transport.supply import EXCHANGING, PRESCRIBING, check_conditions
+from dplast.transport.terms import Placed, Terms, placed
 
 
 @dataclass(eq=False, repr=False)
@@ -27,41 +28,65 @@ class Transport(Terms):
 
     ``bounds`` is "auto" (the maximum principle's), a pair ``(low, high)``, or None for plain Galerkin.
     They are kept by adding or removing species or, if ``conservative``, by limiting its flux.
-    ``concentration`` (the mobile species) and ``trapped`` are Firedrake Functions that follow the solution.
-    ``hypothesis="axisymmetric"`` is needed only without mechanics, whose hypothesis is otherwise taken.
+    ``concentration`` (the mobile species), ``trapped`` and the dict ``extents`` hold Firedrake Functions that follow
+    the solution. They are discontinuous if ``solubility``, ``traps``, ``reactions`` or ``initial`` differ by region.
+    ``hypothesis`` is needed only without mechanics, whose hypothesis is otherwise taken.
     """
 
     stage = 1
-    offers: ClassVar = dict.fromkeys(("c", "c_trapped", "c_total"), Field())
 
     def __post_init__(self) -> None:
-        check_domain(self.domain)
+        check_domain(domain := self.domain)
         petsc.check_solver(self.solver)
-        check_choice("hypothesis", self.hypothesis, (None, "plane_stress", "plane_strain", "axisymmetric", "3d"))
-        check_parameter("initial", self.initial)
+        hypotheses = (None, "plane_stress", "plane_strain", "axisymmetric", "3d", "spherical")
+        check_choice("hypothesis", self.hypothesis, hypotheses)
+        self.hypothesis = domain.hypothesis_for(self.hypothesis)
         self.transient, self.lumped, self.conservative = map(bool, (self.transient, self.lumped, self.conservative))
-        kinds = (*PRESCRIBING, Flux, Source, SurfaceExchange)
-        self.conditions = checked_conditions("Transport", self.conditions, kinds)
-        self.traps = tuple(self.traps) if isinstance(self.traps, Iterable) else (self.traps,)
-        space = fd.FunctionSpace(self.domain.mesh, "CG", 1)
-        self.concentration, self.trapped = fd.Function(space, name="concentration"), fd.Function(space, name="trapped")
+        self.conditions = checked_conditions("Transport", self.conditions, (*PRESCRIBING, Flux, Source, *EXCHANGING))
         self._snes = None
-        ByRegion(self.domain, self.diffusivity, Diffusivity)  # the solver makes these again; errors belong here
-        given_bounds(self.bounds, space)
-        for trap in self.traps:
-            if not isinstance(trap, OrianiTrap | KineticTrap):
-                raise InputError(f"traps must be OrianiTrap or KineticTrap objects, not {trap!r}.")
+        ByRegion(domain, self.diffusivity, Diffusivity)  # the solver makes these again; errors belong here
+        self.traps, traps = self._listed("traps", self.traps, (OrianiTrap, KineticTrap))
+        self.reactions, reactions = self._listed("reactions", self.reactions, (Reaction,))
+        solubility = [] if self.solubility is None else [self._by_region("solubility", self.solubility, above=0)]
+        initial = self._by_region("initial", self.initial)
+        labels = [each.index for each in (*solubility, initial)]
+        labels += [~cells for _, cells in (*traps, *reactions) if cells is not None]
+        self.sites = Sites(domain.mesh, zones(domain.comm, labels))
+        self.concentration, self.trapped = (fd.Function(self.sites.space, name=n) for n in ("concentration", "trapped"))
+        self.extents = {law.name: fd.Function(self.sites.space, name=law.name) for law, _ in reactions}
+        given_bounds(self.bounds, self.sites.space)
+        if not self.transient and any(callable(value) or value != 0 for value in initial.materials):
+            raise InputError("Steady diffusion has no initial value. Add transient=True, or leave initial out.")
+        self._check_together()
+        check_conditions(domain, self.conditions, self.transient or bool(reactions))
+
+    def _listed(self, name: str, given: Any, kinds: tuple[type, ...]) -> tuple[Any, list[Placed]]:
+        laws = placed(self.domain, given)
+        for law in (law for law, _ in laws if not isinstance(law, kinds)):
+            raise InputError(f"{name} must be {' or '.join(kind.__name__ for kind in kinds)} objects, not {law!r}.")
+        return (given if isinstance(given, Mapping) and laws else tuple(law for law, _ in laws)), laws
+
+    def _by_region(self, name: str, given: Any, **limits: float) -> ByRegion:
+        values = ByRegion(self.domain, given, "initial value" if name == "initial" else name)
+        for value in values.materials:
+            check_parameter(name, value, **limits)
+        return values
+
+    def _check_together(self) -> None:
         if self.drift is not None and not isinstance(self.drift, StressDrift):
             raise InputError(f"drift must be a StressDrift(molar_volume, temperature), not {self.drift!r}.")
         if self.drift is None and any(isinstance(other, EquilibriumConcentration) for other in self.conditions):
             raise InputError("EquilibriumConcentration takes V/RT from the drift. Add drift=StressDrift(...).")
+        if self.solubility is None and any(isinstance(other, Sieverts) for other in self.conditions):
+            raise InputError("Sieverts gives c = solubility sqrt(pressure). Add Transport(..., solubility=).")
         if self.conservative and self.bounds is None:
             raise InputError("conservative=True is a way to keep bounds, and bounds=None has none. Leave one out.")
         if self.conservative and self.transient and not self.lumped:
             raise InputError("conservative=True needs lumped storage to keep the bounds. Leave lumped=False out.")
-        if not self.transient and (callable(self.initial) or self.initial != 0):
-            raise InputError("Steady diffusion has no initial value. Add transient=True, or leave initial out.")
-        check_conditions(self.domain, self.conditions, self.transient)
+
+    @property
+    def offers(self) -> dict[str, Field]:
+        return dict.fromkeys(("c", "c_trapped", "c_total", *self.extents), Field(at_sites=True))
 
     @property
     def snes(self) -> fd.PETSc.SNES:

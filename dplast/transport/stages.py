@@ -22,7 +22,8 @@ class Level:
     """The species at one time."""
 
     c: np.ndarray
-    held: np.ndarray  # (node, trap)
+    held: np.ndarray  # (site, trap)
+    extents: Any = field(default=None, kw_only=True)  # (site, extent), if there are reactions
 
     @property
     def trapped(self) -> np.ndarray:
@@ -43,10 +44,14 @@ class Stage(Level):
     added: float  # by the bounds
     adjusted: float  # by the bounds, in either direction
     moved: float  # the larger of all inflows and all outflows
+    consumed: float  # by reactions
+    rates: Any  # of the extents, and their derivatives by them
+    jitter: float  # of c, as a front of reaction passes from one node to the next
+    ratio: Any  # of c to the unknown, in whose terms the next three are
     levels: tuple[float, float]  # the extremes of the prescribed and ambient values
     principle: tuple[float, float]
-    bounds: Any
-    coefficients: Any  # (node, kind): what other solvers' fields set, if anything; trap densities last
+    bounds: Any  # at the sites
+    coefficients: Any  # (site, kind): what other solvers' fields set, if anything; trap densities last
 
 
 @dataclass(frozen=True)
@@ -97,15 +102,18 @@ class Step(NamedTuple):
 def overshoots(step: Step, comm: parallel.Comm, volumes: np.ndarray, fixed: np.ndarray) -> bool:
     """Whether the extrapolation, and not the problem, has taken ``c`` too far."""
     before, first, second = step.before, step.first, step.second
-    low, high = parallel.extremes(comm, before.c)
+    low, high = parallel.extremes(comm, before.c / first.ratio)
     beyond = []  # how far each stage is below, and above, all that went into it
     for stage in (first, second):
         low, high = min(low, stage.levels[0]), max(high, stage.levels[1])
-        beyond.append((low - parallel.smallest(comm, stage.c), parallel.largest(comm, stage.c) - high))
+        least, most = parallel.extremes(comm, stage.c / stage.ratio)
+        beyond.append((low - least, most - high))
     noise = 1e-11 * max(abs(low), abs(high))
     if before.sudden:  # have the prescribed values jumped?
         change = parallel.magnitude(comm, (second.c - before.c)[fixed])
-        if parallel.magnitude(comm, step.bend(lambda level: level.c[fixed])) > 1.5 * change + noise:
+        if parallel.magnitude(comm, step.bend(lambda level: level.c[fixed])) > 1.5 * change + noise * parallel.largest(
+            comm, second.ratio
+        ):
             return True
     if (second.adjusted - 3 * first.adjusted) * step.length > 1e-12 * parallel.dot(
         comm, volumes, np.abs(second.stored)

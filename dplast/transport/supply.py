@@ -1,10 +1,11 @@
-"""Prescribed concentrations, sources and surface fluxes as nodal arrays."""
+"""Prescribed concentrations, sources and surface fluxes as arrays at the sites."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,34 +13,47 @@ import numpy as np
 from dplast.errors import InputError, place
 from dplast.fem import Body, parallel
 from dplast.fem.cells import node_coordinates
+from dplast.fem.kernels import vector_assembler
 from dplast.loads.conditions import label, loads_of
+from dplast.loads.load import Load
 from dplast.loads.nodal import Constraint, Constraints, NodalLoad, NodalValue, part_name
 from dplast.mesh.bodies import bodies
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary, part_of
-from dplast.transport.conditions import Concentration, EquilibriumConcentration, Flux, Source, SurfaceExchange
+from dplast.transport.conditions import (
+    Concentration,
+    EquilibriumConcentration,
+    Flux,
+    Recombination,
+    Sieverts,
+    Source,
+    SurfaceExchange,
+)
+from dplast.transport.potential import Potential
 
-PRESCRIBING = (Concentration, EquilibriumConcentration)
+PRESCRIBING, EXCHANGING = (Concentration, EquilibriumConcentration, Sieverts), (SurfaceExchange, Recombination)
 
 
-def check_conditions(domain: Domain, conditions: Sequence[Any], transient: bool) -> None:
+def check_conditions(domain: Domain, conditions: Sequence[Any], self_levelling: bool) -> None:
     """Refuse unknown names, two conditions on one boundary, and a steady problem with no level."""
     space = fd.FunctionSpace(domain.mesh, "CG", 1)
     anchored = np.zeros(space.node_set.size, dtype=bool)
     for condition in conditions:
         if not isinstance(condition, PRESCRIBING):
             part_of(domain, condition).measure(1)
-        if isinstance(condition, (*PRESCRIBING, SurfaceExchange)):
+        if isinstance(condition, (*PRESCRIBING, *EXCHANGING)):
             anchored[Boundary(domain, condition.where).nodes(space)] = True
     for first, second in combinations([other for other in conditions if not isinstance(other, Source)], 2):
         one_prescribes = isinstance(first, PRESCRIBING) or isinstance(second, PRESCRIBING)
-        same = type(first) is type(second) and not any(callable(c.value) for c in (first, second) if one_prescribes)
-        differ = one_prescribes and not (same and first.value == second.value)
+        values = [load.given for each in (first, second) for load in loads_of(each).values()]
+        differ = one_prescribes and (
+            type(first) is not type(second) or any(map(callable, values)) or len({*values}) > 1
+        )
         if differ and Boundary(domain, first.where).overlaps(second.where):
             raise InputError(
                 f"Conflicting conditions: {label(first)} and {label(second)} act on the same boundary. Remove one."
             )
-    if transient:
+    if self_levelling:
         return
     count, body = bodies(space)
     for number in range(count):
@@ -52,84 +66,151 @@ def check_conditions(domain: Domain, conditions: Sequence[Any], transient: bool)
             )
 
 
+class Outflow(NamedTuple):
+    """``linear c + quadratic c |c| + constant``."""
+
+    linear: Any = 0.0
+    quadratic: Any = None
+    constant: Any = 0.0
+
+    def at(self, c: np.ndarray) -> np.ndarray:
+        return (self.linear if self.quadratic is None else self.linear + self.quadratic * np.abs(c)) * c + self.constant
+
+
 @dataclass
 class Data:
-    """The conditions at one time. The outflow at the nodes is ``conductance c - exchanged - inflow``."""
+    """The conditions at one time. The net outflow at the sites is ``exchange.at(c) - inflow``."""
 
-    held: np.ndarray  # c at the fixed nodes
+    held: np.ndarray  # the unknown at the fixed nodes
     inflow: np.ndarray
-    conductance: np.ndarray
-    exchanged: np.ndarray
-    levels: np.ndarray  # every prescribed and ambient value
-    outflows: list[tuple[str, np.ndarray | float, np.ndarray]]  # by boundary: (name, factor of c, constant)
+    exchange: Outflow
+    levels: np.ndarray  # every prescribed and ambient value, in terms of the unknown
+    outflows: list[tuple[str, Outflow]]  # by boundary
+
+
+class _RootOfPressure(NodalValue):
+    def at(self, time: float) -> np.ndarray:
+        if parallel.anywhere(self.comm, (pressure := super().at(time)) < 0):
+            raise InputError(f"{self.name} is negative at t = {time:g}. Give the absolute pressure of the gas.")
+        return np.sqrt(pressure)
 
 
 class Supply:
-    def __init__(self, body: Body, domain: Domain, conditions: Sequence[Any]) -> None:
-        self.body, self._warned, space = body, False, body.space
+    def __init__(
+        self, body: Body, domain: Domain, conditions: Sequence[Any], potential: Potential, temperature: Load | None
+    ) -> None:
+        self.body, self._potential, self._warned, space = body, potential, set[str](), body.space
 
         def integral(condition: Any, name: str) -> NodalLoad:
             form = partial(body.weighted, measure=part_of(domain, condition).measure(4))
-            return NodalLoad(loads_of(condition)[name], space, form)
+            return NodalLoad(loads_of(condition)[name], body.sites.space, form).at_temperature(temperature)
 
         def nodal(condition: Any, name: str) -> NodalValue:
-            return NodalValue(loads_of(condition)[name], space, Boundary(domain, condition.where).nodes(space))
+            kind, boundary = _RootOfPressure if name == "pressure" else NodalValue, Boundary(domain, condition.where)
+            value = kind(loads_of(condition)[name], space, boundary.nodes(space)).at_temperature(temperature)
+            self._on[value] = self._sites_on(boundary, value.nodes)
+            return value
 
         self.loads: list[Any] = []  # in the order of the conditions
-        self._sources, self._fluxes, self._exchanges, self._stressed, held = (list[Any]() for _ in range(5))
+        self._on: dict[NodalValue, np.ndarray] = {}  # whether each site is on its boundary
+        self._kinds: dict[NodalValue, Any] = {}
+        self._sources, self._fluxes, self._exchanges, held = (list[Any]() for _ in range(4))
         for condition in conditions:
             part = part_name(condition.where)
-            if isinstance(condition, SurfaceExchange):
+            if isinstance(condition, EXCHANGING):
                 # Lumped like the storage, so that exchange alone cannot take a node past the ambient value.
                 self.loads += [integral(condition, "coefficient"), nodal(condition, "ambient")]
-                self._exchanges.append((part, *self.loads[-2:]))
+                self._exchanges.append((part, isinstance(condition, Recombination), *self.loads[-2:]))
             elif isinstance(condition, PRESCRIBING):
-                self.loads.append(value := nodal(condition, "value"))
+                self.loads.append(value := nodal(condition, *loads_of(condition)))
                 held.append(Constraint(part, value, value.nodes))
-                self._stressed += [value] * isinstance(condition, EquilibriumConcentration)
+                self._kinds[value] = condition
             else:
                 self.loads.append(load := integral(condition, "value"))
                 self._sources += [load] * isinstance(condition, Source)
                 self._fluxes += [(part, load)] * isinstance(condition, Flux)
         self.prescribed = Constraints(held, space.node_set.size)
+        self.recombines = any(isinstance(condition, Recombination) for condition in conditions)
 
-    def at(self, time: float, potential: np.ndarray | None) -> Data:
-        def under_stress(constraint: Constraint) -> Any:
-            stressed = potential is not None and constraint.value in self._stressed
-            return np.exp(potential[constraint.entries]) if stressed and potential is not None else 1.0
+    def _at_sites(self, nodes: np.ndarray, values: Any = 1.0) -> np.ndarray:
+        everywhere = np.zeros(self.body.space.node_set.size)
+        everywhere[nodes] = values
+        return self.body.sites.nodes.spread(everywhere)
 
-        held = self.prescribed.at(time, self._jump, under_stress)
-        inflow, conductance, exchanged = np.zeros((3, self.body.space.node_set.size))
-        levels, outflows = [held], []
-        for source in self._sources:
-            inflow += source.at(time)
+    def _sites_on(self, boundary: Boundary, nodes: np.ndarray) -> np.ndarray:
+        """Where an interface meets a boundary's edge, only the side that has a face on it."""
+        sites, on = self.body.sites, self._at_sites(nodes) > 0
+        if sites.split:
+            with suppress(InputError):  # points and inner boundaries have all sides
+                on &= vector_assembler(fd.TestFunction(sites.space) * boundary.measure(4))() > 0
+                on |= (self._at_sites(nodes) > 0) & (sites.nodes.spread(sites.nodes.total(1.0 * on)) == 0)
+        return on
+
+    def _factor(self, time: float, constraint: Constraint) -> Any:
+        """The unknown over the prescribed value. Where two sides of an interface differ, neither exceeds it."""
+        potential, condition, nodes = self._potential, self._kinds[constraint.value], self.body.sites.nodes
+        if isinstance(condition, Concentration) and potential.ratio is None:
+            return 1.0
+        factor = 1.0 if isinstance(condition, Concentration) else np.exp(potential.psi)
+        factor = factor * potential.solubility if isinstance(condition, Sieverts) else factor
+        if potential.ratio is None:
+            return factor[constraint.entries]  # type: ignore[index]
+
+        def largest(values: np.ndarray) -> np.ndarray:
+            return nodes.largest(np.where(self._on[constraint.value], values, -np.inf))[constraint.entries]
+
+        if not isinstance(condition, Sieverts) and "interface" not in self._warned:
+            differ = largest(potential.solubility) > -1.001 * largest(-potential.solubility)
+            if parallel.anywhere(self.body.comm, differ & (constraint.value.at(time) != 0)):
+                self._warn_once(
+                    "interface",
+                    f"{label(condition)} spans regions of different solubility, and c cannot have one value on both "
+                    "sides of their interface. It holds on the more soluble side there, and species flows between "
+                    "them. For a surface in one gas, use Sieverts.",
+                )
+        return -largest(-factor / potential.ratio)
+
+    def inflow(self, time: float, outflows: list[tuple[str, Outflow]]) -> np.ndarray:
+        """From sources and given fluxes, the second of which are added to ``outflows``."""
+        inflow = sum((source.at(time) for source in self._sources), np.zeros(self.body.sites.size))
         for name, flux in self._fluxes:
-            outflows.append((name, 0.0, leaving := flux.at(time)))
+            outflows.append((name, Outflow(constant=(leaving := flux.at(time)))))
             inflow -= leaving
-        for name, coefficient, ambient in self._exchanges:
-            own, outside = coefficient.at(time), np.zeros_like(inflow)
-            if parallel.anywhere(self.body.comm, own < 0):
-                raise InputError(f"{coefficient.name} is negative at t = {time:g}. It must be zero or positive.")
-            levels.append(ambient.at(time))
-            outside[ambient.nodes] = levels[-1]
-            conductance += own
-            exchanged += own * outside
-            outflows.append((name, own, -own * outside))  # type: ignore[arg-type]
-        return Data(held, inflow, conductance, exchanged, np.concatenate(levels), outflows)  # type: ignore[arg-type]
+        return inflow
+
+    def at(self, time: float) -> Data:
+        held = self.prescribed.at(time, self._jump, partial(self._factor, time))
+        levels, outflows, ratio = [held], list[tuple[str, Outflow]](), self._potential.ratio
+        inflow, (linear, quadratic, constant) = self.inflow(time, outflows), np.zeros((3, self.body.sites.size))
+        for name, recombines, coefficient, ambient in self._exchanges:
+            own, outside = coefficient.at(time), self._at_sites(ambient.nodes, ambient.at(time))
+            for load, values in [(coefficient, own), *[(ambient, outside)] * recombines]:
+                if parallel.anywhere(self.body.comm, values < 0):
+                    raise InputError(f"{load.name} is negative at t = {time:g}. It must be zero or positive.")
+            levels.append((outside if ratio is None else outside / ratio)[self._on[ambient]])
+            outflow = Outflow(0.0, own, -own * outside**2) if recombines else Outflow(own, None, -own * outside)
+            outflows.append((name, outflow))
+            (quadratic if recombines else linear)[:] += own
+            constant += outflow.constant
+        exchange = Outflow(linear, quadratic if self.recombines else None, constant)
+        return Data(held, inflow, exchange, np.concatenate(levels), outflows)
 
     def flows(self, data: Data, c: np.ndarray, imbalance: np.ndarray) -> dict[str, float]:
         """The rate at which species leaves through each boundary that has a condition."""
         comm = self.body.comm
         flows = {f"flux_{part}": -value for (part, _), value in self.prescribed.totals(comm, imbalance).items()}
-        for part, factor, constant in data.outflows:
-            flows[f"flux_{part}"] = flows.get(f"flux_{part}", 0.0) + parallel.total(comm, factor * c + constant)
+        for part, outflow in data.outflows:
+            flows[f"flux_{part}"] = flows.get(f"flux_{part}", 0.0) + parallel.total(comm, outflow.at(c))
         return flows
 
     def _jump(self, first: Constraint, second: Constraint, where: str) -> None:
-        if not self._warned:
-            self._warned = True
-            parallel.warn(
-                self.body.comm,
-                f"Conflicting conditions meet: {first.value.name} and {second.value.name} differ {where}. The later "
-                "one holds there, and the flux near that point does not converge as the mesh is refined.",
-            )
+        self._warn_once(
+            "jump",
+            f"Conflicting conditions meet: {first.value.name} and {second.value.name} differ {where}. The later "
+            "one holds there, and the flux near that point does not converge as the mesh is refined.",
+        )
+
+    def _warn_once(self, key: str, message: str) -> None:
+        if key not in self._warned:
+            self._warned.add(key)
+            parallel.warn(self.body.comm, message)

@@ -1,0 +1,92 @@
+"""A prescribed temperature, which takes part as a solver that reads nothing."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import firedrake as fd
+import numpy as np
+
+from dplast.errors import InputError, place
+from dplast.fem import Arrays, Body, Field, Fingerprint, Inputs, Sample, Solver, cells, parallel
+from dplast.fem.symbolic import check_parameter
+from dplast.loads.load import Load, LoadValue
+from dplast.loads.nodal import NodalValue
+from dplast.loads.ramp import Ramp
+from dplast.mesh.domain import Domain
+
+_KELVIN = "It is absolute, and must be positive: give it in kelvin, which is degrees Celsius plus 273.15."
+
+
+class Temperature:
+    stage = 0
+    offers: ClassVar = {"T": Field(prescribed=True)}
+
+    def __init__(self, domain: Domain, given: LoadValue) -> None:
+        check_parameter("temperature", given)
+        if getattr(given, "by_name", False):
+            raise InputError(f"temperature must be a number, a field or a function of the time, not {given!r}.")
+        numbers = given.values if isinstance(given, Ramp) else [] if callable(given) else [given]
+        if (least := min(numbers, default=1)) <= 0:
+            raise InputError(f"The temperature is {least:g}. {_KELVIN}")
+        self.domain, self.load = domain, Load("The temperature", given, "temperature")
+
+    def build(self, body: Body, inputs: Inputs) -> Solver:
+        return _Thermostat(body, inputs, self.load)
+
+
+class _Thermostat(Solver):
+    name, summary, timed = "temperature", "T = {temperature:.5g}", False
+
+    def __init__(self, body: Body, inputs: Inputs, load: Load) -> None:
+        super().__init__(body, inputs)
+        self._given, self._T = NodalValue(load, body.space), fd.Function(body.space, name="temperature")
+        self.loads = [self._given]
+
+    def _at(self, time: float) -> np.ndarray:
+        if parallel.anywhere(self.comm, (values := self._given.at(time)) <= 0):
+            least, point = parallel.at_minimum(self.comm, values, cells.node_coordinates(self.body.space))
+            raise InputError(f"The temperature is {least:g} at {place(point)} at t = {time:g}. {_KELVIN}")
+        return values
+
+    def reset(self, time: float) -> None:
+        self.restore({"T": self._at(time)})
+
+    def reassigned(self, time: float) -> bool:
+        return parallel.anywhere(self.comm, np.abs(self._at(time) / self._accepted - 1) > 1e-9)
+
+    def jump(self, time: float) -> None:
+        self._origin = self._accepted
+
+    def solve(self, time: float, fraction: float) -> None:
+        values = self._at(time)
+        self._T.dat.data[:] = values if fraction == 1 else self._origin + fraction * (values - self._origin)
+
+    def accept(self) -> None:
+        self._accepted = self._T.dat.data_ro.copy()
+
+    def rollback(self) -> None:
+        self._T.dat.data[:] = self._accepted
+
+    def field(self, name: str) -> np.ndarray:
+        return self._T.dat.data_ro
+
+    def state(self) -> dict[str, Any]:
+        return {"T": (self.body.space, self._accepted)}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._accepted = self._origin = state["T"]
+        self.rollback()
+
+    def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
+        return {}
+
+    def report(self) -> dict[str, float]:
+        volumes, (low, high) = self.body.volumes, parallel.extremes(self.comm, self._accepted)
+        mean = parallel.dot(self.comm, volumes, self._accepted) / parallel.total(self.comm, volumes)
+        return {"temperature": min(max(mean, low), high)}  # exact if it is uniform
+
+    def outputs(self) -> dict[str, fd.Function]:
+        return {"temperature": self._T}
+
+    def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
+        return {"T": sample(self._T)}, {}
