@@ -20,7 +20,7 @@ warnings.filterwarnings("ignore", "The plastic strain exceeds")
 YOUNG, POISSON, YIELD, INTENSITY, DURATION = 207e3, 0.3, 250, 89.2 * np.sqrt(1000), 130
 INITIAL, GAS, TEMPERATURE = 2.084e12, 8314.5, 300
 
-domain = dp.read_mesh(Path(__file__).with_suffix(".inp"))
+domain = dp.read_mesh(Path(__file__).parents[1] / "demos" / "crack_tip.inp")
 x, y = fd.SpatialCoordinate(domain.mesh)
 angle = fd.atan2(y, x)
 size = INTENSITY * (1 + POISSON) / YOUNG * fd.sqrt(fd.sqrt(x * x + y * y) / (2 * np.pi))

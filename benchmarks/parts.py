@@ -46,7 +46,7 @@ def footing():
 
 def crack_tip():
     """The solid of crack_tip.py alone."""
-    domain = dp.read_mesh(HERE / "crack_tip.inp")
+    domain = dp.read_mesh(HERE.parent / "demos" / "crack_tip.inp")
     x, y = fd.SpatialCoordinate(domain.mesh)
     angle = fd.atan2(y, x)
     size = 89.2 * 1000**0.5 * 1.3 / 207e3 * fd.sqrt(fd.sqrt(x * x + y * y) / (2 * np.pi)) * (1.8 - fd.cos(angle))

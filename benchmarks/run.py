@@ -28,6 +28,7 @@ MESHES = {  # arguments of meshes.py
 }
 LEAN = ("--no-paraview", "--checkpoint-every", "0")  # as the programs that it is compared with
 ANISOTROPIC = ("--d1", "1", "--d2", "500")
+FESTIM_STEP = 0.1  # seconds, at most, during the heating
 
 
 @dataclass
@@ -235,26 +236,37 @@ def conservative():
         yield row(f"100k, {name}: conservative time over NN's", balanced.seconds / bounded.seconds, 2, details)
 
 
-def implantation():
+def beside_festim(*arguments) -> tuple[np.ndarray, np.ndarray, float, str]:
+    """dplast's results and FESTIM's, the speed-up, and the times."""
     pythons = {"dplast": sys.executable, "festim": HERE.parent / ".venv" / "festim" / "bin" / "python"}
     rounds = [
         [
             measure(
-                f"implantation_{name}", python, HERE / "implantation.py", name, "run.csv", history="run.csv"
-            ).history
+                f"tungsten_{name}", python, HERE / "implantation.py", name, "run.csv", *arguments, history="run.csv"
+            )
             for name, python in pythons.items()
         ]
         for _ in range(3)
     ]
-    (ours, theirs), seconds = (
-        rounds[0],
-        [median(float(run["seconds"]) for run in runs) for runs in zip(*rounds, strict=True)],
-    )
+    ours, theirs = (median(float(run.history["seconds"]) for run in runs) for runs in zip(*rounds, strict=True))
+    return *(run.history for run in rounds[0]), theirs / ours, f"{ours:.2f} s against {theirs:.2f} s, medians of 3"
+
+
+def desorption():
+    ours, theirs, ratio, details = beside_festim(FESTIM_STEP)
+    if ours["error"] > theirs["error"]:
+        sys.exit("FESTIM is the more accurate, so the comparison is unfair to it. Lengthen FESTIM_STEP.")
+    details += f"; {ours['steps']:.0f} steps against {theirs['steps']:.0f}"
+    yield row("Desorption: speed-up on FESTIM 1.4", ratio, 3, details, True)
+    yield row("... error in the spectrum (%)", 100 * ours["error"], 1, f"FESTIM: {100 * theirs['error']:.2g}")
+
+
+def implantation():
+    ours, theirs, ratio, details = beside_festim()
     errors = [
         100 * abs(run["content"] / 9.8949e19 - 1) for run in (ours, theirs)
     ]  # from finite volumes under SciPy's BDF
-    details = f"{seconds[0]:.2f} s against {seconds[1]:.2f} s, medians of 3"
-    yield row("Implantation: speed-up on FESTIM 1.4", seconds[1] / seconds[0], 3, details, True)
+    yield row("Implantation: speed-up on FESTIM 1.4", ratio, 3, details, True)
     yield row("... steps", float(ours["steps"]), 300, f"FESTIM: {theirs['steps']:.0f}")
     yield row("... error in the content (%)", errors[0], 0.1, f"FESTIM: {errors[1]:.2g}")
 
@@ -278,6 +290,39 @@ def crack_tip():
     for name, column in (("mobile", "c"), ("trapped", "c_trapped")):
         gap = 100 * np.abs(ours[column] / fine[column] - 1).max()
         yield row(f"... {name} profile, off a finer run's (%)", gap, 2, f"that run has {fine['steps'][0]:,.0f} steps")
+
+
+def necking():
+    for cells in (8, 4):
+        rounds = [
+            [
+                measure(f"necking_{name}", *script("necking", name, "run.csv", cells, 70), history="run.csv").history
+                for name in ("dplast", "calculix")
+            ]
+            for _ in range(3)
+        ]
+        ours, theirs = (median(run["seconds"][0] for run in runs) for runs in zip(*rounds, strict=True))
+        errors = [np.maximum(np.abs(run["force"]), np.abs(run["radius"])) for run in rounds[0]]
+        details = f"{ours:.1f} s against {theirs:.1f} s, medians of 3; errors to 5 mm, at 6 and at 7: "
+        details += " against ".join(f"{x[:5].max():.2f}, {x[5]:.2f} and {x[6]:.1f} %" for x in errors)
+        yield row(f"Necking, {cells} by {4 * cells} cells: speed-up on CalculiX", theirs / ours, 3, details, True)
+
+
+def finite():
+    for name, tiny, source in (("plate", mesh("tiny"), mesh("100k")), ("quadrilaterals", "quads4", "quads")):
+        with tempfile.TemporaryDirectory() as empty:
+            command = script("finite", tiny, "finite", "run.csv")
+            cold, warm = (measure("finite_first", *command, FIREDRAKE_CACHE_DIR=empty).seconds for _ in range(2))
+        runs = [
+            measure(f"finite_{kind}", *script("finite", size, kind, "run.csv"), history="run.csv").history
+            for size in (tiny, source)
+            for kind in ("small", "finite")
+        ][2:]
+        small, large = (run["mechanics_seconds"].sum() / run["substeps"].sum() for run in runs)
+        details = f"{large:.2f} s against {small:.2f} s; {agree(runs[0]['ux_A'], runs[1]['ux_A'], 0.05)}"
+        details += f"; {runs[1]['substeps'].sum():.0f} steps against {runs[0]['substeps'].sum():.0f}"
+        yield row(f"100k, {name}: a step at finite strain over one at small", large / small, 2.5, details)
+        yield row("... seconds of compilation", cold - warm, 60, "")
 
 
 def small():
@@ -331,7 +376,8 @@ def reading():
 
 
 BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
-BENCHMARKS |= {f.__name__: f for f in (parts, block, first_run, reading, against_calculix, solid, scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (desorption, parts, block, first_run, reading, against_calculix, solid)}
+BENCHMARKS |= {f.__name__: f for f in (necking, finite, scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)

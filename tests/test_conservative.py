@@ -24,7 +24,7 @@ from support import (
 from test_drift import DOMAINS, stiffer_beyond_one
 
 import dplast as dp
-from dplast.fem import Body, Cost, Inputs
+from dplast.fem import Body, Cost, Field, Inputs
 from dplast.plate import Plate
 from dplast.transport.integrator import Integrator
 from dplast.transport.limiter import Limiter
@@ -184,7 +184,7 @@ def test_combinations_that_cannot_work_are_refused():
 @pytest.mark.parallel([1, 2])
 def test_the_limiters_derivative_equals_finite_differences():
     body, random = Body((domain := rectangle(6, 6)).mesh), np.random.default_rng(2)
-    inputs = Inputs(body, dp.Mechanics.offers, ["hydrostatic_stress"])
+    inputs = Inputs(body, {"hydrostatic_stress": Field(at_points=True)}, ["hydrostatic_stress"])
     transport = dp.Transport(domain, STRONG, transient=True, drift=dp.StressDrift(1, 1, 1))
     integrator = Integrator(body, inputs, transport, Cost())
     stress, flux = inputs.functions["hydrostatic_stress"].dat.data, integrator.flux

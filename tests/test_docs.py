@@ -75,11 +75,23 @@ def test_hydrogen_peaks_ahead_of_the_notch_in_equilibrium_with_the_stress():
     assert ligament["c"].argmax() > ligament["c_trapped"].argmax() == 0
 
 
-def test_the_particles_surface_yields_both_ways():
-    history = demo("lithium_particle")["history"]
-    assert history["sigma_zz_surface"].min() < -30 < 30 < history["sigma_zz_surface"].max()
-    assert 0 == history["c_min"].min() < history["c_max"].max() <= 1
-    np.testing.assert_allclose(history["stored"], history["supplied"], atol=1e-6 * history["stored"].max())
+@pytest.mark.long
+def test_the_particles_surfaces_yield_both_ways():
+    script = demo("lithium_particle")
+    for history, strength in ((script["graphite"], 30), (script["silicon"], 980)):
+        assert history["sigma_zz_surface"].min() < -strength < strength < history["sigma_zz_surface"].max()
+        assert 0 == history["c_min"].min() < history["c_max"].max() <= 1
+        np.testing.assert_allclose(history["stored"], history["supplied"], atol=1e-6 * history["stored"].max())
+    np.testing.assert_allclose(script["volume"], 1 + 3 * script["silicon"]["c_mean"], rtol=1e-3)
+    assert script["volume"][-1] > 3.9
+
+
+@pytest.mark.long
+def test_fast_loading_drains_the_lattice_at_a_blunting_tip():
+    slow, fast = (
+        run.profile([(0.005, 0), (0.05, 0)])["c"] / 2.084e12 for run in demo("crack_blunting")["runs"].values()
+    )
+    assert fast.min() < 0.5 < 0.99 < slow.min() < 1.5 < slow.max()
 
 
 def test_only_galerkin_goes_negative_in_the_concrete(capsys):

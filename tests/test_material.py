@@ -127,7 +127,7 @@ class Specimen:
         self.points = MaterialPoints(
             element, ByRegion(domain, solid, dp.Solid), results.displacement, results.concentration, {}
         )
-        results.follow(self.points, fed=False)
+        results.follow(self.points, results.concentration, fed=False)
 
     def restart(self, random):
         self.points.reset()

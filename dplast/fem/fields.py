@@ -20,7 +20,7 @@ from dplast.fem.symbolic import RuntimeValue
 class Field:
     """A scalar at the nodes of the body's linear space or ``at_sites``, or a tensor at its quadrature points.
 
-    A ``prescribed`` field reaches every solver under every coupling.
+    A ``prescribed`` field reaches every solver under every coupling. A name with a space is for solvers, not for laws.
     """
 
     at_points: bool = False

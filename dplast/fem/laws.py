@@ -77,7 +77,9 @@ def _check_known(name: str, wanted: Collection[str], fields: Collection[str]) ->
     if (unknown := [key for key in wanted if key not in fields]) == ["T"]:
         raise UnknownField(f"{name} needs {NO_TEMPERATURE}")
     if unknown:
-        raise UnknownField(f"{name} asks for {', '.join(unknown)}; name its arguments from: {', '.join(fields)}.")
+        raise UnknownField(
+            f"{name} asks for {', '.join(unknown)}; name its arguments from: {', '.join(filter(str.isidentifier, fields))}."
+        )
 
 
 def visible(name: str, field: str) -> Expr:

@@ -61,6 +61,7 @@ class Solver(ABC):
     summary = ""  # its part of a line of progress, as a template of its columns
     timed = True  # whether the history has columns for its seconds
     transient = False  # whether it has rates in time, and so an error()
+    adaptive = False  # whether it has an error() without those, in jumps too
     conditions: Sequence[Any] = ()
     loads: Sequence[Any] = ()  # every NodalLoad and NodalValue that it follows in time
 

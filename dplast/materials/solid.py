@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError
@@ -107,11 +108,11 @@ def flow_stress(solid: Solid, kappa: Expr, c: Expr) -> Expr:
     return scalar("The hardening law", call_law("The hardening law", solid.hardening, ("kappa", "c"), kappa=kappa, c=c))
 
 
-def swelling_strain(solid: Solid, c: Expr) -> Expr:
-    """The strain that is free of stress: swelling of every kind, and thermal expansion."""
+def swelling_strain(solid: Solid, c: Expr, finite: bool) -> Expr:
+    """The strain that is free of stress. At ``finite`` strain, swellings add up in volume, and heat stretches that."""
     laws: Any = solid.swelling or Swelling(0.0)
-    strain = thermal_strain(solid.expansion, c) if solid.expansion else 0
+    thermal, strain = thermal_strain(solid.expansion, c) if solid.expansion else 0, 0
     for law in laws if is_sequence(laws) else [laws]:
         p, field = parameters(law, c), c if law.of == "c" else visible("Swelling", law.of)
         strain += p.coefficient * (field - p.reference)
-    return strain
+    return ufl.ln(1 + 3 * strain) / 3 + ufl.ln(1 + thermal) if finite else strain + thermal

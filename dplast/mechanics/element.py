@@ -18,13 +18,20 @@ HYPOTHESES = ("plane_stress", "plane_strain", "axisymmetric", "3d", "spherical")
 
 class Element(Body):
     def __init__(
-        self, domain: Domain, hypothesis: str | None, degree: int, dilatation: str, thickness: float = 1
+        self,
+        domain: Domain,
+        hypothesis: str | None,
+        degree: int,
+        dilatation: str,
+        thickness: float = 1,
+        kinematics: str = "small",
     ) -> None:
         if (hypothesis := domain.hypothesis_for(hypothesis)) is None and domain.dimension < 3:
             last = " or 'axisymmetric'" if domain.dimension == 2 else ", 'axisymmetric' or 'spherical'"
             raise InputError(f"A {domain.dimension}D mesh needs hypothesis='plane_stress', 'plane_strain'{last}.")
         hypothesis = "3d" if hypothesis is None else hypothesis
         check_choice("hypothesis", hypothesis, HYPOTHESES)
+        check_choice("kinematics", kinematics, ("small", "finite"))
         check_choice("degree", degree, (1, 2))
         check_choice("dilatation", dilatation, ("auto", "pointwise", "projected"))
         needed = {"3d": "3D", "spherical": "1D"}.get(hypothesis, "1D or 2D")
@@ -34,7 +41,7 @@ class Element(Body):
         if thickness != 1 and not hypothesis.startswith("plane"):
             raise InputError(f"thickness is for plane stress and plane strain. With {hypothesis!r}, leave it out.")
         super().__init__(domain.mesh, hypothesis, degree, thickness)
-        self.plane_stress = hypothesis == "plane_stress"
+        self.plane_stress, self.finite = hypothesis == "plane_stress", kinematics == "finite"
         self.simplex: bool = self.mesh.ufl_cell().is_simplex
         self.basis = mode_basis(hypothesis)
         self.vector_space = fd.VectorFunctionSpace(self.mesh, "CG", self.degree)
@@ -54,12 +61,15 @@ class Element(Body):
         constrained = self.dimension > 1 and not self.plane_stress and self.pressure_space is None
         return constrained and (self.degree == 1 or not self.simplex)
 
+    def gradient(self, u: Expr) -> dict[tuple[int, int], Expr]:
+        """The entries of ``grad u`` that the hypothesis has."""
+        size = self.dimension
+        gradient = {(i, j): u[i].dx(j) for i in range(size) for j in range(size)}
+        return gradient | {(i, i): u[0] / fd.SpatialCoordinate(self.mesh)[0] for i in (2, 1)[: self.hoops]}
+
     def strain(self, u: Expr) -> list[Expr]:
         """The modes of ``sym grad u``."""
-        size = self.dimension
-        gradient: dict[tuple[int, ...], Expr] = {(i, j): u[i].dx(j) for i in range(size) for j in range(size)}
-        for hoop in (2, 1)[: self.hoops]:
-            gradient[hoop, hoop] = u[0] / fd.SpatialCoordinate(self.mesh)[0]
+        gradient = self.gradient(u)
         return [sum(float(mode[ij]) * entry for ij, entry in gradient.items() if mode[ij]) for mode in self.basis]
 
     def tensors(self, modes: np.ndarray) -> np.ndarray:

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 
-from dplast.errors import SolverFailure, StepFailure
+from dplast.errors import SolverFailure, StepFailure, place
 from dplast.fem import Arrays, Body, Fingerprint, Inputs, Sample, Solver, parallel, petsc
 from dplast.fem.cells import AXES, cell_nodes, evaluated
 from dplast.fem.symbolic import lift
 from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
+from dplast.mechanics.follower import Followers
+from dplast.mechanics.kinematics import FiniteStrain
 from dplast.mechanics.loading import Loading
 from dplast.mechanics.newton import Newton
-from dplast.mechanics.path import path_error
+from dplast.mechanics.path import Flow, path_error
 from dplast.mechanics.points import MaterialPoints
 from dplast.mesh.parts import ByRegion
 
@@ -55,10 +57,14 @@ class Equilibrium(Solver):
         self._c = results.concentration_on(body.sites.space)
         self.conditions = loading.conditions
         self.loads = [*loading.loads, given] if given else loading.loads
+        self._followers = None
+        if loading.following:
+            self._followers = Followers(loading.domain, self._element, loading.following, self._u)
         self._at_temperature()
         if "c" in inputs.live:
             inputs.functions["c"] = self._c
-        self._points = MaterialPoints(self._element, solids, self._u, self._c, inputs)
+        self._points = MaterialPoints(self._element, solids, self._u, self._c, inputs, self._followers)
+        self.adaptive = self._element.finite and self._points.plastic
         self.arguments = inputs.functions | {"c": self._c}
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
         self._assigned = "c" not in inputs and given is None
@@ -69,7 +75,7 @@ class Equilibrium(Solver):
 
     def _at_temperature(self) -> None:
         """Other simulations may share these loads."""
-        for load in self.loads:
+        for load in [*self.loads, *(self._followers.loads if self._followers else ())]:
             load.at_temperature(self.inputs.temperature)
 
     def reset(self, time: float) -> None:
@@ -78,10 +84,15 @@ class Equilibrium(Solver):
         self._results.follow(self._points, self._c, fed="c" in self.inputs)
         self._newton = Newton(self._points, self._loading, self._nonlinear, self.cost)
         self._levels: list[_Level] = []  # the last two
+        self._older: tuple[_Level, float] | None = None  # the one before, if the loads went on by this ratio
+        self._ratio: float | None = None  # that of the trial step
         self._force_scale, self._imbalance = 0.0, np.zeros(self._u.dat.data_ro.size)
         self._reported_kappa = np.zeros(len(self._points.state.dat.data_ro))
         self._origin: tuple[Any, Any] = 0.0, 0.0  # the force and the displacement that a jump starts from
+        self._jumped_from: float | None = None
         self._error = self._largest_error = 0.0  # of the trial step, and of any since the last row
+        self._flow = Flow(self._points, self._volumes) if self.adaptive else None
+        self._fraction = self._length = 0.0  # reached at the last time, and of the trial step
         self._warned.clear()
         self._keep()
 
@@ -110,29 +121,42 @@ class Equilibrium(Solver):
         force, held = self._loading.at(time)
         if fraction < 1:
             force, held = (old + fraction * (new - old) for old, new in zip(self._origin, (force, held), strict=True))
+        if self._followers:
+            self._followers.set(time, fraction, self._jumped_from)
         guesses = self._guesses(time, force, held)
         for attempt, (guess, predict) in enumerate(guesses, 1):
-            guess[self._loading.supports.fixed] = held
             try:
-                self._newton.solve(guess, force, self._force_scale, predict)
+                self._newton.solve(guess, held, force, self._force_scale, predict)
                 break
             except StepFailure as failure:
                 if attempt == len(guesses) or isinstance(failure, SolverFailure):
                     raise
+        self._reached, passed = fraction, time - self._levels[-1].time if self._levels else 0
+        self._length = passed if self._fraction == 1 else fraction - self._fraction
         self._trial = _Level(time, self._u.dat.data_ro.flatten(), force)
         self._results.refresh()
 
     def jump(self, time: float) -> None:
+        self._jumped_from, self._fraction = self._levels[-1].time, 0.0
+        if self._flow:
+            self._flow.accept(0)
         self._origin = self._levels[-1].force, self._levels[-1].u[self._loading.supports.fixed]
 
     def _guesses(self, time: float, force: np.ndarray, held: np.ndarray) -> list[tuple[np.ndarray, bool]]:
         """Starting points to try, each with whether it needs the elastic predictor."""
         guesses = [(self._kept["last_displacement"].flatten(), True)]
+        self._ratio = self._ratio if self._trial else None
         if self._trial is not None:
             guesses.insert(0, (self._trial.u.copy(), False))
         elif len(self._levels) == 2 and (ratio := self._continuation(time, force, held)) is not None:
             before, last = self._levels
-            guesses.insert(0, (last.u + ratio * (last.u - before.u), False))
+            guess = last.u + ratio * (last.u - before.u)
+            if self._element.finite and self._older and self._older[0].time < before.time < last.time < time:
+                older, earlier_ratio = self._older  # a third level follows the curve of the path
+                bend = last.u - before.u - earlier_ratio * (before.u - older.u)
+                guess += bend * ratio * (1 + ratio) * earlier_ratio / (1 + earlier_ratio)
+            guesses.insert(0, (guess, False))
+            self._ratio = ratio
         return guesses
 
     def _continuation(self, time: float, force: np.ndarray, held: np.ndarray) -> float | None:
@@ -146,6 +170,9 @@ class Equilibrium(Solver):
                 ratio = parallel.dot(comm, old, new) / size
         aligned = all(parallel.norm(comm, new - ratio * old) <= 1e-8 * parallel.norm(comm, new) for old, new in changes)
         return ratio if aligned and 0 < ratio <= 5 else None
+
+    def error(self, to_row: float, to_turn: float) -> float:
+        return self._flow.error(self._length) if self._flow else 0.0
 
     def path_error(self) -> float:
         assert self._trial is not None
@@ -163,13 +190,29 @@ class Equilibrium(Solver):
 
     def accept(self) -> None:
         assert self._trial is not None
+        unstable = self._element.finite and "unstable" not in self._warned and self._newton.unstable()
         self._largest_error = max(self._largest_error, self._error)
+        self._older = (self._levels[0], self._ratio) if self._ratio else None
         self._levels = [*self._levels[-1:], self._trial]
         self._force_scale, self._imbalance = self._newton.force_scale, self._newton.imbalance
+        if self._flow:  # the end of a jump says nothing of the rate in time
+            self._flow.accept(self._length * (self._reached < 1 or self._fraction == 1))
+        self._fraction = self._reached
         self._points.accept()
         self._keep()
-        if parallel.largest(self.comm, self._points.values("kappa")) > 0.2:
-            self._warn_once("strain", "The plastic strain exceeds 0.2, where small-strain theory is a poor guide.")
+        for name, strain in (("plastic", self.field("kappa")), ("swelling", self._points.known.swelling)):
+            if not self._element.finite and parallel.magnitude(self.comm, strain) > 0.2:
+                self._warn_once(
+                    "strain",
+                    f"The {name} strain exceeds 0.2, where small-strain theory is a poor guide. "
+                    "Use Mechanics(..., kinematics='finite').",
+                )
+        if unstable:
+            self._warn_once(
+                "unstable",
+                f"The equilibrium at t = {self._levels[-1].time:g} is not stable: a real part would buckle, neck or "
+                "form a shear band, and carry less. To follow that, give the mesh or the load a small imperfection.",
+            )
         if self._necking is not None and parallel.anywhere(self.comm, self.field("kappa") > self._necking):
             self._warn_once(
                 "necking",
@@ -187,16 +230,27 @@ class Equilibrium(Solver):
             )
 
     def diagnose(self, time: float, fraction: float) -> str | None:
-        """Collapse, if the attempt failed under applied forces while points flowed without hardening."""
-        if not (self._loading.forces and self._trial is None and self._newton.flowed_freely):
+        """An inverted cell; or collapse, if applied forces met points that flow freely, or a body that deforms far."""
+        if self._trial is not None:
             return None
-        loads = self._loading.describe(time, fraction) if fraction == 1 or not np.ndim(self._origin[0]) else ""
-        return (
-            f"The likely cause is plastic collapse: the body cannot carry more load{f' ({loads})' if loads else ''}. "
-            "Lower the load, add hardening, or prescribe a displacement instead."
-        )
+        causes = []
+        if self._loading.forces and (self._newton.flowed_freely or self._element.finite):
+            loads = self._loading.describe(time, fraction) if fraction == 1 or not np.ndim(self._origin[0]) else ""
+            causes.append(
+                f"The likely cause is plastic collapse{', necking or buckling' * self._element.finite}: the body cannot "
+                f"carry more load{f' ({loads})' if loads else ''}. "
+                "Lower the load, add hardening, or prescribe a displacement instead."
+            )
+        if self._newton.inverted is not None:
+            causes.append(
+                f"The cell at {place(self._newton.inverted)}, in the undeformed body, turns inside out. Check the "
+                "loads, round any sharp corner there, or shape its cells for the deformation to come."
+            )
+        return " ".join(causes) or None
 
     def field(self, name: str) -> np.ndarray:
+        if isinstance(kinematics := self._points.kinematics, FiniteStrain) and name == "inverse stretch":
+            return kinematics.inverse_stretch().squeeze((1, 2) * (self.body.dimension == 1))
         return fields.FIELDS[name][1](self._points)
 
     def report(self) -> dict[str, float]:
@@ -231,6 +285,10 @@ class Equilibrium(Solver):
         state |= {name: (points, self._kept[name]) for name in ("stress_modes", "strain_modes")}
         state["plastic_modes_and_kappa"] = points, self._points.state.dat.data_ro
         state |= {"imbalance": (nodes, self._imbalance.reshape(shape)), "force_scale": self._force_scale}
+        if isinstance(self._points.kinematics, FiniteStrain):
+            state["inverse_plastic_gradient"] = points, self._points.kinematics.undo
+        if self._flow:
+            state["flow_rate"] = points, self._flow.rate
         blank = _Level(np.nan, 0 * self._imbalance, 0 * self._imbalance)
         for name, level in zip(("before", "last"), [blank, blank, *self._levels][-2:], strict=True):
             state[f"{name}_time"] = level.time
@@ -245,6 +303,11 @@ class Equilibrium(Solver):
             if np.isfinite(state[f"{name}_time"])
         ]
         self._points.state.dat.data[:] = state["plastic_modes_and_kappa"]
+        if isinstance(self._points.kinematics, FiniteStrain):
+            self._points.kinematics.undo[:] = state["inverse_plastic_gradient"]
+        if self._flow:
+            self._flow.rate = state["flow_rate"]
+        self._fraction = 1.0
         self._reported_kappa = state["plastic_modes_and_kappa"][:, -1].copy()
         self._force_scale, self._imbalance = state["force_scale"], state["imbalance"].ravel()
         self._kept = {name: state[name] for name in self._kept}
@@ -259,6 +322,7 @@ class Equilibrium(Solver):
                 element.degree,
                 element.pressure_space is not None,
                 *[element.thickness] * (element.thickness != 1),
+                *["finite"] * element.finite,
             ],
             "solid": [
                 fingerprint.sampled(trial | {points.state: kappa * spread}, points.prepare)

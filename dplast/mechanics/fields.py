@@ -16,14 +16,30 @@ def _trace(points: MaterialPoints, modes: np.ndarray) -> np.ndarray:
     return modes[:, 0] * np.trace(points.element.basis[0])
 
 
+def _volume(points: MaterialPoints) -> Any:
+    """Over the undeformed one, where that counts."""
+    if not points.finite:
+        return 1
+    across = points.thickness_strain() if points.element.plane_stress else 0
+    return np.exp(_trace(points, points.strain.dat.data_ro) + across)
+
+
+def stress(points: MaterialPoints) -> np.ndarray:
+    """Cauchy's."""
+    return (points.kinematics.kirchhoff(points.stress).T / _volume(points)).T
+
+
 def von_mises(points: MaterialPoints) -> np.ndarray:
+    if points.finite:
+        deviator = stress(points) - hydrostatic_stress(points)[:, None, None] * np.eye(3)
+        return np.sqrt(1.5 * np.einsum("pij,pij->p", deviator, deviator))
     weights = np.full(len(points.element.basis), 1.5)
     weights[0] = 0.5 if points.element.plane_stress else 0
-    return np.sqrt(points.values("stress") ** 2 @ weights)
+    return np.sqrt(points.stress**2 @ weights)
 
 
 def hydrostatic_stress(points: MaterialPoints) -> np.ndarray:
-    return _trace(points, points.values("stress")) / 3
+    return _trace(points, points.stress) / 3 / _volume(points)
 
 
 def plastic_strain(points: MaterialPoints) -> np.ndarray:
@@ -34,16 +50,14 @@ def plastic_strain(points: MaterialPoints) -> np.ndarray:
 
 
 def strain(points: MaterialPoints) -> np.ndarray:
-    tensors = points.element.tensors(points.strain.dat.data_ro)
+    tensors = points.kinematics.total_strain()
     if points.element.plane_stress:
-        bulk = points.known.bulk
-        elastic = np.divide(hydrostatic_stress(points), bulk, out=np.zeros_like(bulk), where=bulk > 0)
-        tensors[:, 2, 2] = elastic + 3 * points.known.swelling - tensors[:, 0, 0] - tensors[:, 1, 1]
+        tensors[:, 2, 2] = points.thickness_strain()
     return tensors
 
 
 FIELDS: dict[str, tuple[tuple[int, ...], Callable[[MaterialPoints], np.ndarray]]] = {
-    "stress": ((3, 3), lambda points: points.element.tensors(points.values("stress"))),
+    "stress": ((3, 3), stress),
     "strain": ((3, 3), strain),
     "plastic_strain": ((3, 3), plastic_strain),
     "kappa": ((), lambda points: points.values("kappa")[:, 0]),

@@ -42,25 +42,37 @@ def _two_levels(body: Body, **tuning: Any) -> dict[str, Any]:
     } | {f"mg_coarse_{key}": value for key, value in petsc.boomeramg(strong_threshold=0.5, **tuning).items()}
 
 
-def linear_options(body: Body, solver: petsc.SolverChoice) -> dict[str, Any]:
+def linear_options(body: Body, solver: petsc.SolverChoice, symmetric: bool = True) -> dict[str, Any]:
     # A user's options for the preconditioner are for BoomerAMG itself.
     plain = body.degree == 1 or petsc.sets(solver, "pc_")
     amg = _KRYLOV | (petsc.boomeramg(**_AMG[body.dimension]) if plain else _two_levels(body))
-    return petsc.linear_options(("amg" if body.dimension > 1 else "direct") if solver == "auto" else solver, amg)
+    amg |= {} if symmetric else {"ksp_type": "gmres"}
+    return petsc.linear_options(
+        ("amg" if body.dimension > 1 else "direct") if solver == "auto" else solver, amg, symmetric
+    )
 
 
 class Linear:
     """Keeps a preconditioner while that pays, and changes it when it stalls."""
 
     def __init__(
-        self, nonlinear: petsc.Nonlinear, matrix: PETSc.Mat, element: Element, fixed: np.ndarray, motions: Callable
+        self,
+        nonlinear: petsc.Nonlinear,
+        matrix: PETSc.Mat,
+        element: Element,
+        fixed: np.ndarray,
+        motions: Callable,
+        symmetric: bool,
     ) -> None:
         self._nonlinear, self._matrix, self._element, self._fixed = nonlinear, matrix, element, fixed
         self._motions = motions
         self.ksp = ksp = nonlinear.snes.ksp
-        nonlinear.change(None)  # an earlier simulation may have
-        solver = nonlinear.solver
-        ours = ksp.getType() == "cg" and not petsc.sets(solver, "pc_", "mg_")
+        solver, self._symmetric = nonlinear.solver, symmetric
+        nonlinear.change(
+            None if symmetric else linear_options(element, solver, False)
+        )  # an earlier simulation may have
+        ksp.setGMRESRestart(int(nonlinear.options.get("ksp_gmres_restart", 100)))
+        ours = ksp.getType() == ("cg" if symmetric else "gmres") and not petsc.sets(solver, "pc_", "mg_")
         self._may_factorise = ours and solver != "amg" and not petsc.sets(solver, "ksp_")
         self._may_rotate = ours and element.degree == 2 and element.dimension == 3
         self._fresh_rate = self._wasted = 0.0  # iterations: per digit after the last set-up, and over that since
@@ -76,6 +88,17 @@ class Linear:
     @property
     def iterative(self) -> bool:
         return bool(self.ksp.getType() != "preonly")
+
+    @property
+    def counts_pivots(self) -> bool:
+        return bool(self.ksp.pc.getType() == "cholesky" and self.ksp.pc.getFactorSolverType() == "mumps")
+
+    @property
+    def indefinite(self) -> bool:
+        """Whether the last factorisation, or iterative solve, has shown its matrix to be so."""
+        if self.counts_pivots and not self.ksp.pc.getFailedReason():
+            return bool(self.ksp.pc.getFactorMatrix().getMumpsInfog(12))  # the negative ones
+        return bool(self.ksp.getConvergedReason() == _REASON.DIVERGED_INDEFINITE_MAT)
 
     def set_up(self, unchanged: bool) -> None:
         """Before a solve. ``unchanged`` is whether the matrix is that of the last."""
@@ -136,20 +159,20 @@ class Linear:
         """After a solve that failed or was given up, find another way to try it. False if there is none."""
         stalled, self._stalled, self._stale = self._stalled, False, True
         # A softening tangent stops conjugate gradients at once.
-        softening = self.ksp.getConvergedReason() == _REASON.DIVERGED_INDEFINITE_MAT
+        softening = self.indefinite
         self._nonlinear.forget_failure()
         fresh, self._fresh = self._fresh, True
         if self.iterative and not (fresh or softening):
             return True
         if self._can_factorise():
             self._may_factorise = self._may_rotate = False
-            self._nonlinear.change(petsc.linear_options("direct", {}))
+            self._nonlinear.change(petsc.linear_options("direct", {}, self._symmetric))
             why = "cannot take a singular or softening tangent" if softening else "stalls on this problem"
             parallel.say(self._element.comm, f"Multigrid {why}, so the deformation is factorised from here on.")
             return True
         if stalled and self._may_rotate:
             self._may_rotate, self._rotations = False, True
-            self._nonlinear.change(_two_levels(self._element, **_ROTATIONS))
+            self._nonlinear.change(_two_levels(self._element, **_ROTATIONS) | {"ksp_type": self.ksp.getType()})
             return True
         return False
 

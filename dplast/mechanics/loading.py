@@ -45,6 +45,7 @@ class Loading:
             nodes = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * element.extent)
             held.append(Constraint("", NodalValue(Load("x = 0 on the axis", 0.0), space, nodes), size * nodes))
         self.forces = [load for load in self.loads if not isinstance(load, NodalValue)]
+        self.following = [each for each in conditions if element.finite and isinstance(each, Pressure)]
         self.supports = Constraints(held, self.coordinates.size)
         self._check_overlaps()
         self._check_held()

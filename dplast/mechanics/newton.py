@@ -50,23 +50,28 @@ class Newton:
         self.snes.setConvergenceTest(self._test)
         if nonlinear.options["snes_linesearch_type"] == "none":
             self.snes.setLineSearchPreCheck(self._line_search)
-        self._linear = Linear(nonlinear, self.matrix, points.element, self.fixed, loading.rigid_motions)
+        self._linear = Linear(
+            nonlinear, self.matrix, points.element, self.fixed, loading.rigid_motions, points.symmetric
+        )
         self._stiffness_scale = 0.0
-        self.flowed_freely = self._matrix_is_elastic = False
+        self.flowed_freely = self._matrix_is_elastic = self._iterated = False
+        self.inverted: np.ndarray | None = None  # where a failed solve has last turned a cell inside out
 
-    def solve(self, guess: np.ndarray, force: np.ndarray, force_scale: float, predict: bool) -> None:
-        """Solve from ``guess``, which already has the prescribed values.
+    def solve(self, guess: np.ndarray, held: np.ndarray, force: np.ndarray, force_scale: float, predict: bool) -> None:
+        """Solve from ``guess``, with the prescribed values ``held``.
 
         With ``predict``, the first iteration is purely elastic. It spreads an imposed displacement
         through the body before any point may yield, and is exact when the step unloads.
         """
+        self._start, guess = guess, guess.copy()
+        guess[self.fixed] = held
         self._force, self._guess_norm = force, parallel.norm(self.comm, guess)
         self._past_scale = max(force_scale, parallel.norm(self.comm, force))
         self._at: np.ndarray | None = None
         self._was_elastic = self._matrix_is_elastic and not predict
         self._matrix_is_elastic = False  # the moduli may have changed with c
         self._x.array[:] = guess
-        self.flowed_freely = False
+        self.flowed_freely, self.inverted = False, None
         while predict and not self._predict() and self._linear.recover():
             pass
         while True:
@@ -74,18 +79,29 @@ class Newton:
                 self.snes.solve(None, self._x)
             if (reason := self.snes.getConvergedReason()) > 0:
                 break
-            failure = self._failure(reason)
+            failure, self._iterated = self._failure(reason), False
             if reason != _REASON.DIVERGED_LINEAR_SOLVE or not self._linear.recover():
                 self._linear.forget()
                 raise failure
         self._evaluate(self._x.array_r)
+        self.inverted = None
+
+    def unstable(self) -> bool:
+        """Whether a factorisation shows the solution to be so. Call it once for each step."""
+        if not self._linear.counts_pivots:
+            return False
+        if not self._iterated:  # a uniform state needs no iteration
+            with self._nonlinear.applied():
+                self._linearise(elastic=False)
+        self._iterated = False
+        return self._linear.indefinite
 
     def _failure(self, reason: int) -> StepFailure:
         text, ksp = f"Newton's method for the deformation stopped with {self._nonlinear.stop_reason()}", self.snes.ksp
         if reason == _REASON.DIVERGED_LINEAR_SOLVE:
             self.cost.linear_iterations += ksp.getIterationNumber()
             # Only a tangent that is singular or softening is the load's doing.
-            if self._linear.iterative and not self.flowed_freely:
+            if self._linear.iterative and not (self.flowed_freely or (self.points.finite and self._linear.indefinite)):
                 return SolverFailure(
                     f"The iterative linear solver fails, and a smaller load would not help: {text}. Multigrid is slow "
                     "on very slender or nearly incompressible bodies. Use solver='direct', or 'auto' with enough "
@@ -95,14 +111,15 @@ class Newton:
 
     def _predict(self) -> bool:
         """False if the linear solve failed."""
-        self._evaluate(self._x.array_r, elastic=True)
-        self._at = None
-        if self._norm <= self._tolerance():
+        # At finite strain, to move the boundary alone could turn its cells inside out. The tangent moves it instead.
+        self._evaluate(start := self._start if self.points.finite else self._x.array_r, elastic=True)
+        self._at, step = None, self._x.duplicate()
+        step.array[:] = self._x.array_r - start
+        if self._norm <= self._tolerance() and not (self.points.finite and step.norm()):
             return True
         self._residual.array[:] = self._free_residual
-        step = self._x.duplicate()
         with self._nonlinear.applied():
-            self._linearise(elastic=True)
+            self._linearise(elastic=True, moved=step if self.points.finite else None)
             self.snes.ksp.solve(self._residual, step)
         if solved := self.snes.ksp.getConvergedReason() > 0:
             self._count_solve()
@@ -122,6 +139,7 @@ class Newton:
             self.points.u.dat.data[:] = x.reshape(self.points.u.dat.data_ro.shape)
             returned = self.points.update(elastic)
             internal = self._internal_force()
+            self.inverted = self.inverted if returned else self.points.kinematics.inverted
             self.force_scale = max(self._past_scale, parallel.norm(self.comm, internal))
             self.imbalance = internal - self._force
             self._free_residual = self.imbalance.copy() if returned else np.full_like(internal, np.nan)
@@ -139,18 +157,26 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
         self._evaluate(x.array_r)
-        local = self.points.local
+        local, self._iterated = self.points.local, True
         yielding = local.x > 0
         hardening = local.slope + self.points.known.kinematic
         self.flowed_freely |= parallel.anywhere(self.comm, yielding & (hardening < 1e-3 * self.points.known.shear))
         self._linearise(elastic=not parallel.anywhere(self.comm, yielding))
 
-    def _linearise(self, elastic: bool) -> None:
-        """Assemble the tangent, choose the linear tolerance, and set the preconditioner up if it is due."""
+    def _linearise(self, elastic: bool, moved: PETSc.Vec | None = None) -> None:
+        """Assemble the tangent, choose the linear tolerance, and set the preconditioner up if it is due.
+
+        The force of a displacement that is yet to be ``moved`` joins the residual.
+        """
+        elastic &= self.points.linear
         ksp, unchanged = self.snes.ksp, elastic and self._matrix_is_elastic
         if not unchanged:
             with self.cost.timing("assembly_seconds"):
-                self._assemble()
+                self._assemble(predicting=moved is not None)
+                if moved is not None:
+                    self.matrix.multAdd(moved, self._residual, self._residual)
+                    self._residual.array[self.fixed] = 0
+                    self._norm = self._residual.norm()
                 if elastic or not self._stiffness_scale:
                     diagonal = self.matrix.getDiagonal()
                     self._stiffness_scale = diagonal.sum() / diagonal.size
@@ -159,8 +185,10 @@ class Newton:
         self._matrix_is_elastic = elastic
         if self._nonlinear.own_tolerance:
             # Solve no better than the linearisation deserves: fully once this step, or the last, has proved elastic.
-            deserved = 0 if unchanged or (elastic and self._was_elastic) or not self.points.plastic else _LOOSEST
-            needed = 0.5 * self._tolerance() / self._norm
+            deserved = (
+                0 if unchanged or (elastic and self._was_elastic) or (elastic and not self.points.plastic) else _LOOSEST
+            )
+            needed = 0.5 * self._tolerance() / self._norm if self._norm else 1
             if deserved < 10 * needed:
                 deserved = 0
             ksp.setTolerances(rtol=min(max(needed, deserved, _TIGHTEST), 0.1))

@@ -1,9 +1,13 @@
-"""How wrong backward Euler is where the direction of plastic flow turns during a step."""
+"""How wrong backward Euler is where the direction of plastic flow turns, or its pattern changes, during a step."""
 
 import numpy as np
 
 from dplast.fem import parallel
 from dplast.mechanics.points import MaterialPoints
+
+_LARGE = 0.01  # a plastic strain below which the change of shape hardly matters
+# At the default tolerance, a step may miss this share of the plastic strain, and add this much at any point.
+_MISSED, _STRIDE = 1e-3, 0.1
 
 
 def path_error(points: MaterialPoints, before: np.ndarray, volumes: np.ndarray, forced: bool) -> float:
@@ -55,3 +59,28 @@ def _exit(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     a, b = np.maximum(_norm(end - start) ** 2, 1e-30), np.einsum("pi,pi->p", start, end - start)
     share = (np.sqrt(np.maximum(b**2 + a * (1 - _norm(start) ** 2), 0)) - b) / a
     return start + np.clip(share, 0, 1)[:, None] * (end - start)
+
+
+class Flow:
+    """At finite strain, steps must follow the pattern of plastic flow: a neck forms where the rest stops flowing."""
+
+    def __init__(self, points: MaterialPoints, volumes: np.ndarray) -> None:
+        self._points, self._volumes = points, volumes
+        self.rate = np.zeros(len(volumes))  # of kappa, in the last step
+
+    def _change(self) -> np.ndarray:
+        return self._points.values("kappa")[:, 0] - self._points.state.dat.data_ro[:, -1]
+
+    def error(self, length: float) -> float:
+        """Of the trial step, on the scale of ``Stepping.tolerance``."""
+        comm, kappa, change = self._points.comm, self._points.values("kappa")[:, 0], self._change()
+        intact = 1.0 if self._points.degradation is None else self._points.degradation.g
+        if parallel.largest(comm, intact * kappa) < _LARGE:
+            return 0.0
+        weights = self._volumes * intact * ((change > 0) | (self.rate > 0))
+        missed = parallel.dot(comm, weights, np.abs(change - length * self.rate)) / 2
+        pattern = missed / (parallel.dot(comm, weights, kappa + _LARGE) or 1)
+        return 1e-4 * max((pattern / _MISSED) ** 2, (parallel.largest(comm, intact * change) / _STRIDE) ** 4)
+
+    def accept(self, length: float) -> None:
+        self.rate = self._change() / length if length else 0 * self.rate

@@ -17,8 +17,11 @@ from dplast.fem.laws import parameter, reading
 from dplast.fem.symbolic import RuntimeValue
 from dplast.materials import solid as laws
 from dplast.materials.return_map import Iterate, Properties, Response, ReturnMap
+from dplast.mechanics.degradation import Degradation
 from dplast.mechanics.dilatation import Projection
 from dplast.mechanics.element import Element, contract
+from dplast.mechanics.follower import Followers
+from dplast.mechanics.kinematics import FiniteStrain, SmallStrain
 from dplast.mesh.parts import ByRegion
 
 _LOCAL_ITERATIONS = 200
@@ -28,13 +31,19 @@ def _pack(groups: Sequence[Any]) -> Expr:
     return ufl.as_vector([entry for group in groups for entry in (group if isinstance(group, list) else [group])])
 
 
-def properties(solids: ByRegion, kappa: Expr, c: Expr) -> Properties:
+def _swollen(swelling: Expr, finite: bool) -> Expr:
+    """Moduli and flow stresses refer to the swollen volume, and the return map's to the undeformed one."""
+    return ufl.exp(3 * swelling) if finite else 1
+
+
+def properties(solids: ByRegion, kappa: Expr, c: Expr, finite: bool) -> Properties:
+    volume = _swollen(swelling := solids.select(lambda solid: laws.swelling_strain(solid, c, finite)), finite)
     return Properties(
-        bulk=solids.select(lambda solid: laws.moduli(solid, c)[0]),
-        shear=solids.select(lambda solid: laws.moduli(solid, c)[1]),
-        kinematic=solids.select(lambda solid: parameter("kinematic_modulus", solid.kinematic_modulus, c)),
-        swelling=solids.select(lambda solid: laws.swelling_strain(solid, c)),
-        yield_stress=solids.select(lambda solid: laws.flow_stress(solid, kappa, c)),
+        bulk=volume * solids.select(lambda solid: laws.moduli(solid, c)[0]),
+        shear=volume * solids.select(lambda solid: laws.moduli(solid, c)[1]),
+        kinematic=volume * solids.select(lambda solid: parameter("kinematic_modulus", solid.kinematic_modulus, c)),
+        swelling=swelling,
+        yield_stress=volume * solids.select(lambda solid: laws.flow_stress(solid, kappa, c)),
         c=c,
     )
 
@@ -42,10 +51,23 @@ def properties(solids: ByRegion, kappa: Expr, c: Expr) -> Properties:
 class MaterialPoints:
     """Only the properties and the scalar iteration see the material, so all solids share the other kernels."""
 
-    def __init__(self, element: Element, solids: ByRegion, u: fd.Function, c: Expr, inputs: Mapping[str, Expr]):
-        self.element, self.solids, self.u, self._inputs = element, solids, u, inputs
-        self.comm = element.comm
+    def __init__(
+        self,
+        element: Element,
+        solids: ByRegion,
+        u: fd.Function,
+        c: Expr,
+        inputs: Mapping[str, Expr],
+        followers: Followers | None = None,
+        degradation: Degradation | None = None,
+    ) -> None:
+        self.element, self.solids, self.u, self._inputs, self._followers = element, solids, u, inputs, followers
+        self.comm, self.finite, self.degradation = element.comm, element.finite, degradation
+        self._general = bool(self.finite or degradation)  # whether the stress and the tangent pass through NumPy
         self.plastic = any(solid.hardening is not None for solid in solids.materials)
+        split = degradation and degradation.split
+        self.linear = not (self.finite or split)  # while it is elastic
+        self.symmetric = not (followers or (self.plastic and split and (split == "spectral" or element.plane_stress)))
         n = len(element.basis)
         sizes = {name: n if name in ("stress", "plastic_strain", "normal") else 1 for name in Response._fields}
         ends = np.cumsum(list(sizes.values())).tolist()
@@ -57,26 +79,24 @@ class MaterialPoints:
         self.response = element.at_points(ends[-1])
         self.state = element.at_points(n + 1)  # accepted: the plastic strain's modes, then kappa
         self._first = RuntimeValue(1.0)
-        self._projection = None if element.pressure_space is None else Projection(element)
+        self.kinematics = (FiniteStrain if self.finite else SmallStrain)(element, u, self.strain)
+        self._projection = None if element.pressure_space is None else Projection(element, self.kinematics)
 
         self._known = Properties(*self.properties)
         self._map = ReturnMap(element.plane_stress, self._known, list(self.strain), list(self.state)[:n], self.state[n])
         with reading(inputs):
-            self._law = _pack(properties(solids, self._map.kappa, c))
+            self._law = _pack(properties(solids, self._map.kappa, c, self.finite))
 
     @cached_property
     def _update_properties(self) -> Callable[[], Any]:
         return lookup.pointwise(self._law, self.properties, "A law of the solid")
 
     @cached_property
-    def _update_strain(self) -> Callable[[], Any]:
-        return pointwise(ufl.as_vector(self.element.strain(self.u)), self.strain)
-
-    @cached_property
     def _iterate_once(self) -> Callable[[], Any]:
         def flow_stress(kappa: Expr) -> Expr:
             with reading(self._inputs):
-                return self.solids.select(lambda solid: laws.flow_stress(solid, kappa, self._known.c))
+                law = self.solids.select(lambda solid: laws.flow_stress(solid, kappa, self._known.c))
+            return _swollen(self._known.swelling, self.finite) * law
 
         step = self._map.iterate(Iterate(*self.iterate), self._first, flow_stress)
         return lookup.pointwise(_pack(step), self.iterate, "The hardening law")
@@ -90,57 +110,94 @@ class MaterialPoints:
         return [self.response[slot] for slot in self._slots[name]]
 
     def internal_force(self) -> Any:
-        """The form of ``T : sym grad v``."""
-        virtual = self.element.strain(fd.TestFunction(self.element.vector_space))
-        return contract(self._symbol("stress"), virtual) * self.element.weight * self.element.dx
+        """The form of ``T : sym grad v``, or of its like at finite strain."""
+        v = fd.TestFunction(self.element.vector_space)
+        work = self.kinematics.work(v) if self._general else contract(self._symbol("stress"), self.element.strain(v))
+        return work * self.element.weight * self.element.dx + (self._followers.force if self._followers else 0)
 
-    def stiffness(self) -> tuple[Any, Callable[[], None]]:
-        """The matrix of the consistent tangent, and a call that fills it."""
+    def stiffness(self) -> tuple[Any, Callable[..., None]]:
+        """The matrix of the consistent tangent, and a call that fills it.
+
+        For ``predicting``, the geometric part has the accepted stress: the trial one is far beyond any real stress.
+        """
         element, projection = self.element, self._projection
         u, v = fd.TrialFunction(element.vector_space), fd.TestFunction(element.vector_space)
-        if element.dimension == 3 and not element.simplex:
-            # On hexahedra, a kernel that reads the whole tensor compiles in half the time, and runs twice as fast.
-            tensor, (i, j, k, m) = element.at_points(3, 3, 3, 3), ufl.indices(4)
-            density = tensor[i, j, k, m] * u[k].dx(m) * v[i].dx(j)
-            matrix, assemble = matrix_assembler(density * element.dx, unroll_indexsum=0)
+        # On hexahedra, a kernel that reads the whole tensor compiles in half the time, and runs twice as fast.
+        if whole := self._general or (element.dimension == 3 and not element.simplex):
+            density = self.kinematics.stiffness(u, v)
         else:
-            tensor, e, virtual = None, element.strain(u), element.strain(v)
+            e, virtual = element.strain(u), element.strain(v)
             (mean,), (shear,), (beta,), normal = map(self._symbol, ("mean", "shear", "beta", "normal"))
             density = shear * contract(e[1:], virtual[1:]) - beta * contract(normal, e) * contract(normal, virtual)
             density += 0 if projection else mean * e[0] * virtual[0]
-            matrix, assemble = matrix_assembler(density * element.weight * element.dx)
+        form = density * element.weight * element.dx + (self._followers.stiffness if self._followers else 0)
+        matrix, assemble = matrix_assembler(form, **{"unroll_indexsum": 0} if whole and element.dimension == 3 else {})
 
-        def fill() -> None:
-            if tensor is not None:
-                self._fill_tangent(tensor.dat.data_wo.reshape(-1, 9, 9))
+        def fill(predicting: bool = False) -> None:
+            stress = self.accepted_stress if predicting else self.stress
+            acting = self._acting(stress) if self.finite else stress
+            own = projection and projection.own_modulus(acting[:, 0])
+            edges = np.empty((2, *stress.shape)) if projection and self._general else None
+
+            def moduli(chunk: slice) -> np.ndarray:
+                found = self._moduli(chunk)
+                if projection:  # which takes over all that has to do with the mean mode
+                    if edges is not None:
+                        edges[:, chunk] = found[0].T, found[:, 0].T
+                    found[0] = found[:, 0] = 0
+                    found[0, 0] = own[chunk]
+                return found
+
+            if whole:
+                self.kinematics.take_moduli(moduli, acting)
             assemble()
-            if projection:
-                projection.add_stiffness(matrix, self.known.bulk)
+            if projection and edges is not None:
+                projection.add_stiffness(matrix, stress[:, 0], *edges)
+            elif projection:
+                projection.add_elastic_stiffness(matrix)
 
         return matrix, fill
 
-    def _fill_tangent(self, tensor: np.ndarray) -> None:
-        basis = self.element.basis.reshape(-1, 9)
-        moduli = np.hstack([self.values("mean") * (self._projection is None), self.values("shear")])
-        parts = np.array([basis[:1].T @ basis[:1], basis[1:].T @ basis[1:]]).reshape(2, 81)
-        np.matmul(moduli, parts, out=tensor.reshape(-1, 81))
-        flowing = np.flatnonzero(beta := self.values("beta"))
-        normal = self.values("normal")[flowing] @ basis
-        tensor[flowing] -= (beta[flowing] * normal)[:, :, None] * normal[:, None]
+    def _moduli(self, chunk: slice) -> np.ndarray:
+        """(mode, mode, point)."""
+        (mean,), (shear,), (beta,), normal = (
+            self.values(x)[chunk].T.copy() for x in ("mean", "shear", "beta", "normal")
+        )
+        moduli = -beta * normal * normal[:, None]
+        for mode in range(len(normal)):
+            moduli[mode, mode] += shear if mode else mean
+        return self.degradation.moduli(moduli, chunk) if self.degradation else moduli
+
+    @property
+    def stress(self) -> np.ndarray:
+        """Its modes. ``values`` has those of the intact material."""
+        return self._degraded if self.degradation else self.values("stress")
+
+    def _acting(self, stress: np.ndarray) -> np.ndarray:
+        return np.column_stack([self._projection.acting(stress[:, 0]), stress[:, 1:]]) if self._projection else stress
 
     def prepare(self) -> fd.Function:
         """Evaluate the material at the current concentration."""
-        return self._update_properties()
+        self._update_properties()
+        if self.degradation:
+            self.degradation.prepare(self.known)
+        if self._projection and self.finite:
+            flowing = np.minimum(100 * self.state.dat.data_ro[:, -1], 1) * (
+                self.degradation.g if self.degradation else 1
+            )
+            with np.errstate(all="ignore"):  # an impossible material is for check() to report
+                self._projection.resist(2 * self.known.yield_stress * flowing, self.known.bulk)
+        return self.properties
 
     def check(self) -> None:
         """Refuse an impossible material."""
         known = self.known
         quantities = {
+            "swollen volume" if self.finite else "swelling strain": (known.swelling, True),
             "shear modulus": (known.shear, known.shear > 0),
             "bulk modulus": (known.bulk, known.bulk > 0),
             "yield stress": (known.yield_stress, known.yield_stress > 0),
             "kinematic modulus": (known.kinematic, known.kinematic >= 0),
-            "swelling strain": (known.swelling, True),
         }
         for name, (values, allowed) in quantities.items():
             good = np.isfinite(values) & allowed
@@ -149,13 +206,15 @@ class MaterialPoints:
                 value, c, point = parallel.at_minimum(self.comm, values[~good], known.c[~good], where[~good])
                 raise MaterialError(
                     f"The {name} is {value:.4g} at {place(point)}, where c = {c:.4g}; it must be "
-                    f"{'positive' if np.isfinite(value) else 'finite'}. Weaken its dependence on c or, "
+                    f"{'positive' if np.isfinite(value) or 'volume' in name else 'finite'}. Weaken its dependence on c or, "
                     "if c has left its physical range, bound it."
                 )
 
     def update(self, elastic: bool = False) -> bool:
         """Run the return map at the current displacement, from the accepted state. False if it fails."""
-        self._update_strain()
+        self.kinematics.update(self.state.dat.data_ro[:, :-1])
+        if self.kinematics.inverted is not None:
+            return False
         if self._projection:
             self._projection.project(self.strain.dat.data[:, 0], self.known.bulk, np.sqrt(3) * self.known.swelling)
         converged = True
@@ -169,7 +228,19 @@ class MaterialPoints:
                 if converged or parallel.anywhere(self.comm, ~np.isfinite(self.local.x)):
                     break
         self._update_response()
+        if self.degradation:
+            self._degraded = self.degradation.update(self.values("stress"))
+        if self._general:
+            self.kinematics.take_stress(self._acting(self.stress))
+        if self._followers and self.element.plane_stress:
+            self._followers.thin(self.thickness_strain(), self.state.function_space())
         return converged
+
+    def thickness_strain(self) -> np.ndarray:
+        """In plane stress."""
+        known, mean = self.known, self.values("stress")[:, 0] * np.sqrt(2) / 3
+        elastic = np.divide(mean, known.bulk, out=np.zeros_like(mean), where=known.bulk > 0)
+        return elastic + 3 * known.swelling - np.sqrt(2) * self.strain.dat.data_ro[:, 0]
 
     @property
     def known(self) -> Properties:
@@ -187,11 +258,21 @@ class MaterialPoints:
     def reset(self) -> None:
         for function in (self.u, self.state, self.response, self.strain, self.properties):
             function.dat.data[:] = 0
+        if isinstance(self.kinematics, FiniteStrain):
+            self.kinematics.undo[:] = 0
+        self.restore(0 * self.values("stress"), 0 * self.strain.dat.data_ro)
 
     def accept(self) -> None:
+        if self.plastic and isinstance(self.kinematics, FiniteStrain):
+            self.kinematics.flow(self.values("plastic_strain") - self.state.dat.data_ro[:, :-1])
         self.state.dat.data[:] = np.hstack([self.values("plastic_strain"), self.values("kappa")])
+        self.accepted_stress = self.stress.copy()
 
     def restore(self, stress: np.ndarray, strain: np.ndarray) -> None:
         """Show the accepted state again, with the modes of its stress and strain."""
+        if self.finite:
+            self.kinematics.update(self.state.dat.data_ro[:, :-1])
         self.strain.dat.data[:] = strain
         self.response.dat.data[:, : self._slots["kappa"].stop] = np.hstack([stress, self.state.dat.data_ro])
+        self._degraded = self.degradation.update(stress) if self.degradation and stress.any() else stress
+        self.accepted_stress = self._degraded

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import firedrake as fd
 
@@ -31,11 +31,10 @@ class Mechanics:
     The fields are Firedrake Functions that follow the solution: ``displacement`` and ``concentration``
     at the nodes, and stresses and strains at the quadrature points. ``concentration=`` sets the
     concentration that the solid sees in a simulation without transport. In the plane, forces and amounts
-    are those of a body of this ``thickness``.
+    are those of a body of this ``thickness``. ``kinematics="finite"`` is for large strains and rotations.
     """
 
     stage = 2
-    offers: ClassVar = {name: Field(True, shape) for name, (shape, _) in FIELDS.items()}
 
     def __init__(
         self,
@@ -49,6 +48,7 @@ class Mechanics:
         dilatation: str = "auto",
         concentration: LoadValue | None = None,
         thickness: float = 1,
+        kinematics: str = "small",
     ) -> None:
         check_domain(domain)
         petsc.check_solver(solver)
@@ -56,8 +56,11 @@ class Mechanics:
         self.conditions = checked_conditions(
             "Mechanics", conditions, (Displacement, Traction, Pressure, Force, BodyForce)
         )
-        element = Element(domain, hypothesis, degree, dilatation, thickness)
-        self.hypothesis, self.thickness = element.hypothesis, thickness
+        element = Element(domain, hypothesis, degree, dilatation, thickness, kinematics)
+        self.hypothesis, self.thickness, self.kinematics = element.hypothesis, thickness, kinematics
+        self.offers = {name: Field(True, shape) for name, (shape, _) in FIELDS.items()}
+        if element.finite:
+            self.offers["inverse stretch"] = Field(True, (domain.dimension,) * 2)
         self._results = Results(element)
         self.displacement = self._results.displacement
         self._given = None
@@ -66,7 +69,7 @@ class Mechanics:
             self._given = NodalValue(Load("The concentration", concentration), element.space)
         self._solids = ByRegion(domain, solid, Solid)
         with suppress(UnknownField):  # only the Simulation knows which other fields there are
-            properties(self._solids, lift(0.0), self.concentration)
+            properties(self._solids, lift(0.0), self.concentration, element.finite)
         self._loading = Loading(domain, element, self.conditions)
         if degree == 1 and domain.mesh.coordinates.ufl_element().degree() > 1:
             parallel.warn(

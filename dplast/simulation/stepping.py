@@ -30,7 +30,7 @@ _NOTABLE = 0.05  # an error of the path that is worth a warning
 class Stepping:
     """How the intervals between requested times are divided.
 
-    ``tolerance`` limits each step's error in transient transport; a run's goes as its root. None takes the
+    ``tolerance`` limits each step's error in transient transport and at finite strain; a run's goes as its root. None takes the
     intervals as they are, but for the corners of Ramps. A step that fails is halved up to ``max_cuts`` times.
     ``plastic_tolerance`` refines the load steps until the error of plastic flow is about this share of the stress.
     """
@@ -57,7 +57,8 @@ class Stepper:
         self.substeps = self.cuts = 0
         self.before_attempt: Callable[[], None] = lambda: None
         self._transient = any(solver.transient for solver in coupled.solvers)
-        self.tolerance = stepping.tolerance if self._transient else None
+        self._adaptive = any(solver.adaptive for solver in coupled.solvers)
+        self.tolerance = stepping.tolerance if self._transient or self._adaptive else None
         self._loads = [load for solver in coupled.solvers for load in solver.loads]
         self._warned = self._warned_of_path = False
         self.step = 0.0  # the length of the last
@@ -74,7 +75,7 @@ class Stepper:
 
     def advance(self, target: float) -> None:
         assert self.time is not None
-        if self.tolerance is not None and self.suggested == math.inf and target > self.time:
+        if self.tolerance and self._transient and self.suggested == math.inf and target > self.time:
             self.suggested = 1e-3 * (target - self.time)
         self._target = target
         if self._transient and any(solver.reassigned(self.time) for solver in self.coupled.solvers):
@@ -126,18 +127,23 @@ class Stepper:
         timed, coupled = instant is None, self.coupled
         finest = max(_FINEST * (end - position), 1e3 * math.ulp(end))
         limit = refined = math.inf  # set by failures, and by the error of the path
+        suggested = self.suggested if timed else math.inf
         shortest = _FINEST_LOAD * (end - position)
         least, trouble = 0.0, -math.inf  # the shortest step worth trying until `trouble` is passed
         while position < end:
             self.before_attempt()
-            longest = min(limit, self.suggested, self.stepping.max_step or math.inf) if timed else limit
+            longest = min(limit, suggested, (timed and self.stepping.max_step) or math.inf)
             count = max(math.ceil((end - position) / min(longest, refined) - 1e-9), 1)
             following = end if count == 1 else position + (end - position) / count
             step, accurate = following - position, False
             try:
                 time, fraction = (following, 1.0) if instant is None else (instant, following)
                 coupled.solve(time, fraction, adaptive=self.tolerance is not None)
-                accurate = not timed or self._control(step, finest, self._target - following, end - following)
+                accurate = True
+                if timed or self._adaptive:
+                    to_row = (self._target if timed else end) - following
+                    accurate, suggested = self._control(step, suggested, finest, to_row, end - following)
+                    self.suggested = suggested if timed else self.suggested
                 if accurate:
                     accurate, refined = self._refine(step, shortest, time)
             except SolverFailure as failure:
@@ -164,15 +170,16 @@ class Stepper:
             if timed:
                 self.time, self.step = position, step
 
-    def _control(self, step: float, finest: float, to_row: float, to_turn: float) -> bool:
-        """Suggest the next step, and say whether this one was accurate enough."""
+    def _control(
+        self, step: float, suggested: float, finest: float, to_row: float, to_turn: float
+    ) -> tuple[bool, float]:
+        """Whether this step was accurate enough, and how long the next may be."""
         if self.tolerance is None:
-            return True
+            return True, math.inf
         error = max(solver.error(to_row, to_turn) for solver in self.coupled.solvers) / self.tolerance
         proposal = step * min(max(0.9 / error**0.25, 0.05), 4) if error else 4 * step
         # A step that was short only to land on a requested time says nothing against a longer one.
-        self.suggested = max(proposal, self.suggested if proposal == 4 * step else finest)
-        return error <= 1 or step <= 1.01 * finest
+        return error <= 1 or step <= 1.01 * finest, max(proposal, suggested if proposal == 4 * step else finest)
 
     def _refine(self, step: float, shortest: float, time: float) -> tuple[bool, float]:
         """Whether a step has followed the path of the loads closely enough, and how long the next may be."""

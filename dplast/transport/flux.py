@@ -44,6 +44,9 @@ class FluxOperator:
             floor = laws.select(lambda law: lift(law.strain.floor if law.strain else 0.0))
             strict = laws.select(lambda law: lift(float(bool(law.strain and law.strain.on_floor == "error"))))
             tensor = ufl.max_value(s, floor) * laws.select(lambda law: unstrained_tensor(law, size, variable))
+        back = inputs.get("inverse stretch")
+        if "inverse stretch" in inputs.live:
+            tensor = back * tensor * back  # pulled back to the undeformed body; its axes turn with the material
         entries = [tensor[i, j] for i in range(size) for j in range(size)]
         self._read = [name for name, function in own.items() if reads(tensor, [function])]
         self.nonlinear = bool(self._read)

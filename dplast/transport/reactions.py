@@ -68,12 +68,14 @@ class Reactions:
         """Solve ``v = rate(c, before + length v)``, by Newton's method within brackets. A failure leaves NaN."""
         comm, length, v = self._body.comm, self._length, np.nan_to_num(self.rates)
         low, high, good, identity = np.full_like(v, -np.inf), np.full_like(v, np.inf), 0 * v, np.eye(v.shape[1])
+        folded = np.zeros(v.shape, dtype=bool)  # whether a bracket ends where the rate outruns the step
         for _ in range(_ITERATIONS):
             rates, by_c, by_extent = self._at(self._before + length * v)
             jacobian, defined = identity - length * by_extent, np.isfinite(rates).all(axis=1, keepdims=True)
             stable = (jacobian[:, :, 0] if v.shape[1] == 1 else np.linalg.det(jacobian)[:, None]) > 0
             jacobian, usable = np.where(stable[..., None], jacobian, identity), defined & stable
             excess = np.where(usable, v - rates, v - good)  # where it has no value, it has gone too far
+            folded = (defined & ~stable) | (folded & ~(usable & (excess * v > 0)))
             steps = _solve(jacobian, np.stack([-excess, by_c], axis=2))
             low, high = np.where(self._alone & (excess < 0), v, low), np.where(self._alone & (excess > 0), v, high)
             sizes = np.abs(self.extents) + 1e-8 * np.array([parallel.magnitude(comm, x) for x in self.extents.T])
@@ -82,8 +84,8 @@ class Reactions:
             pinned = ~done & (length * (high - low) <= 1e-15 * sizes)
             outside = ~done & ((newton <= low) | (newton >= high)) & np.isfinite(high - low)
             v = np.where(pinned, np.where(high > 0, low, high), np.where(outside, (low + high) / 2, newton))
-            failed = ~(done | pinned).all(axis=1)
-            hopeless = parallel.anywhere(comm, ~usable & (excess == 0).all(axis=1, keepdims=True))
+            failed = ~(done | (pinned & ~folded)).all(axis=1)
+            hopeless = parallel.anywhere(comm, (pinned & folded) | (~usable & (excess == 0).all(axis=1, keepdims=True)))
             if hopeless or not parallel.anywhere(comm, failed):
                 break
         self._explain(failed, defined[:, 0])
