@@ -325,6 +325,22 @@ def finite():
         yield row("... seconds of compilation", cold - warm, 60, "")
 
 
+def fracture():
+    for name in ("dplast", "plain"):
+        measure(f"square_{name}", *script("square", name, "run.csv", "coarse"))
+    ours, plain = (
+        measure(f"square_{name}", *script("square", name, "run.csv"), history="run.csv") for name in ("dplast", "plain")
+    )
+    peaks = [run.history["force"].max() for run in (ours, plain)]
+    if abs(peaks[0] / peaks[1] - 1) > 0.01:
+        sys.exit(f"The peak forces differ: {peaks}.")
+    details = f"{ours} against {plain}; peaks {peaks[0]:.1f} and {peaks[1]:.1f}"
+    yield row(
+        "Notched square: speed-up on plain alternate minimisation", plain.seconds / ours.seconds, 5, details, True
+    )
+    yield row("... passes", ours.history["passes"].sum(), 500, f"the plain script: {plain.history['passes'].sum():.0f}")
+
+
 def small():
     cache_folder = WORK / f"cache{os.getpid()}"
     cold = plate_once(None, FIREDRAKE_CACHE_DIR=str(cache_folder))
@@ -377,7 +393,7 @@ def reading():
 
 BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
 BENCHMARKS |= {f.__name__: f for f in (desorption, parts, block, first_run, reading, against_calculix, solid)}
-BENCHMARKS |= {f.__name__: f for f in (necking, finite, scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (necking, finite, fracture, scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)

@@ -11,8 +11,8 @@ import dplast as dp
 
 
 def cycle(radius, solid, diffusivity, surface, times, kinematics="small", drift=None):
-    sphere = dp.line_mesh(np.linspace(0, radius, 101), hypothesis="spherical")
-    mechanics = dp.Mechanics(sphere, solid, degree=2, kinematics=kinematics)
+    sphere = dp.line_mesh(np.linspace(0, radius, 81), hypothesis="spherical")
+    mechanics = dp.Mechanics(sphere, solid, kinematics=kinematics)
     transport = dp.Transport(sphere, dp.Diffusivity(diffusivity), [surface], (0, 1), transient=True, drift=drift)
     return dp.Simulation(mechanics, transport).run(times, probes={"centre": 0, "surface": radius})
 
@@ -51,5 +51,5 @@ axes[0, 0].legend(frameon=False)
 axes[0, 0].set_title("Graphite: charge and discharge")
 axes[0, 1].set_title("Silicon: first charge, at finite strain")
 axes[1, 0].set_xlabel("Time (s)")
-axes[1, 1].set_xlabel("Volume / first volume")
+axes[1, 1].set(xlabel="Volume / first volume", ylim=(-3000, 1500))
 dp.plot.save(figure, "results/lithium_particle.png")

@@ -23,10 +23,10 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: F405
     "Arrhenius", "BodyForce", "Concentration", "ConvergenceError", "Diffusivity", "Displacement", "Domain",
-    "DplastError", "DplastWarning", "Elasticity", "EquilibriumConcentration", "Flux", "Force", "History", "InputError",
-    "KineticTrap", "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap", "PerfectPlasticity",
-    "Pressure", "Ramp", "Reaction", "Recombination", "Sieverts", "Simulation", "Snapshot", "Solid", "Source",
-    "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange", "Swelling", "SwiftHardening",
+    "DplastError", "DplastWarning", "Elasticity", "EquilibriumConcentration", "Flux", "Force", "Fracture", "History",
+    "InputError", "KineticTrap", "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap",
+    "PerfectPlasticity", "Pressure", "Ramp", "Reaction", "Recombination", "Sieverts", "Simulation", "Snapshot", "Solid",
+    "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange", "Swelling", "SwiftHardening",
     "TabulatedHardening", "ThermalExpansion", "Traction", "Transport", "TwoWay", "Uncoupled", "VoceHardening",
     "generate_mesh", "line_mesh", "read_history", "read_mesh",
 ]  # fmt: skip

@@ -1,6 +1,7 @@
 """Where each public name lives."""
 
 # ruff: noqa: F401
+from dplast.fracture.problem import Fracture
 from dplast.loads.ramp import Ramp
 from dplast.materials.diffusivity import Diffusivity, StrainDependence
 from dplast.materials.hardening import (

@@ -42,6 +42,13 @@ class SolverFailure(StepFailure):
     """A failure that no shorter step would cure. Its text names the cause and the remedy."""
 
 
+class StepTooLong(Exception):
+    """An attempt is given up because it would not be accurate. The stepper tries this ``share`` of it."""
+
+    def __init__(self, share: float) -> None:
+        self.share = share
+
+
 def check_number(
     name: str, value: Any, *, above: float | None = None, below: float | None = None, least: float | None = None
 ) -> None:

@@ -1,6 +1,7 @@
 """Plotting helpers. Each draws on the Matplotlib axis that it is given."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -45,17 +46,23 @@ def field(
     mirror: str = "",
     scale: float = 1.0,
     colorbar: bool = True,
+    hide: float | None = None,
 ) -> Any:
     """Colour the body by a field, or by an array with a value for each point or cell; return the mappable.
 
     ``deform`` magnifies the displacement. ``mirror="xy"`` reflects x and y. ``scale`` multiplies the
     coordinates, to draw metres as millimetres. A 3D body shows its surface,
-    on an axis made with ``projection="3d"``.
+    on an axis made with ``projection="3d"``. ``hide=0.95`` leaves out the cells whose damage is above that.
     """
     values = snapshot[name] if isinstance(name, str) else np.asarray(name, dtype=float)
     nodal = name in snapshot.nodal if isinstance(name, str) else len(values) != len(snapshot.cells)
     if values.shape != (len(snapshot.points if nodal else snapshot.cells),):
         raise InputError(f"Give {len(snapshot.points)} values for the points, or {len(snapshot.cells)} for the cells.")
+    if hide is not None:
+        whole = snapshot["damage"][snapshot.cells].mean(axis=1) <= hide
+        if not whole.any():
+            raise InputError(f"All cells have a damage above {hide:g}, so there is nothing to draw. Raise hide.")
+        snapshot, values = replace(snapshot, cells=snapshot.cells[whole]), values if nodal else values[whole]
     copies = _copies(snapshot, deform, mirror, scale)
     faces, owners = polygons(snapshot)
     low, high = limits or (values.min(), values.max())

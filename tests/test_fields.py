@@ -51,7 +51,7 @@ def test_released_laws_keep_their_meaning(law, slot, expected):
 def test_a_name_means_c_until_a_new_field_has_it():
     assert (value(lambda T: T, {"c": 2.0}), value(lambda T: T)) == (2, 7)
     transport = dp.Transport(rectangle(), dp.Diffusivity(1), ENDS)
-    assert {*pulled(dp.Solid(ELASTIC)).offers, *transport.offers} == laws.ALWAYS_OFFERED
+    assert set(filter(str.isidentifier, pulled(dp.Solid(ELASTIC)).offers | transport.offers)) == laws.ALWAYS_OFFERED
 
 
 @pytest.mark.parametrize(

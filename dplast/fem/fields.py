@@ -27,6 +27,7 @@ class Field:
     shape: tuple[int, ...] = ()
     at_sites: bool = False
     prescribed: bool = False
+    law: Any = None  # what its readers need to know of it
 
 
 class Inputs(UserDict):
@@ -34,13 +35,10 @@ class Inputs(UserDict):
 
     A ``live`` field comes as the solver's own copy, in ``functions``, which the coupling fills before each solve.
     Any other is zero, and is noted in ``unseen``. The coupling sets ``closed`` once the solver is built.
-    ``temperature`` is that field as a load, for the loads that read it.
     """
 
-    def __init__(
-        self, body: Body, offered: Mapping[str, Field], live: Collection[str], temperature: Any = None
-    ) -> None:
-        self._body, self.data, self.live, self.temperature = body, dict(offered), live, temperature
+    def __init__(self, body: Body, offered: Mapping[str, Field], live: Collection[str]) -> None:
+        self._body, self.data, self.live = body, dict(offered), live
         self.functions: dict[str, fd.Function] = {}
         self.unseen: list[Field] = []
         self.earlier: dict[str, np.ndarray] = {}  # for a transient solver, the values at the start of the step
@@ -57,6 +55,10 @@ class Inputs(UserDict):
                 raise InputError(f"A solver first asks for {name!r} during the run. It must ask while it is built.")
             self.functions[name] = body.at_points(*field.shape) if field.at_points else fd.Function(space)
         return self.functions[name]
+
+    def law(self, name: str) -> Any:
+        """That of a field, without depending on it. None if there is no such field."""
+        return self.data[name].law if name in self.data else None
 
     @contextmanager
     def part_way(self, share: float) -> Iterator[None]:

@@ -77,9 +77,8 @@ def _check_known(name: str, wanted: Collection[str], fields: Collection[str]) ->
     if (unknown := [key for key in wanted if key not in fields]) == ["T"]:
         raise UnknownField(f"{name} needs {NO_TEMPERATURE}")
     if unknown:
-        raise UnknownField(
-            f"{name} asks for {', '.join(unknown)}; name its arguments from: {', '.join(filter(str.isidentifier, fields))}."
-        )
+        known = ", ".join(filter(str.isidentifier, fields))
+        raise UnknownField(f"{name} asks for {', '.join(unknown)}; name its arguments from: {known}.")
 
 
 def visible(name: str, field: str) -> Expr:
@@ -103,10 +102,10 @@ def note_misnamed(name: str, argument: str, gets: str, fields: Collection[str]) 
     """An argument is filled by its position. Is it called like a field that it could have had by name?"""
     if argument == "T" or argument.lower() in ("temp", "temperature"):
         remedy = "The temperature is called T" if "T" in fields else "For a temperature, pass Simulation(temperature=)"
-    elif like := difflib.get_close_matches(argument, {"extent", *fields} - ALWAYS_OFFERED, 1, 0.8):
-        remedy = (
-            f"The field is called {like[0]!r}" if like[0] in fields else "For an extent, add a Reaction of that name"
-        )
+    elif like := difflib.get_close_matches(
+        argument, {"extent", "damage", *filter(str.isidentifier, fields)} - ALWAYS_OFFERED, 1, 0.8
+    ):
+        remedy = f"The field is called {like[0]!r}" if like[0] in fields else "The simulation has no field of that name"
     else:
         return
     _MISNAMED.get({})[f"{name} has an argument {argument!r}, which gets {gets}. {remedy}."] = None

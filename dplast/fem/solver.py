@@ -62,6 +62,12 @@ class Solver(ABC):
     timed = True  # whether the history has columns for its seconds
     transient = False  # whether it has rates in time, and so an error()
     adaptive = False  # whether it has an error() without those, in jumps too
+    tolerance: float | None = None  # the stepper's
+    leads = False  # whether its solve() settles it with the others of its stage, by calls of respond()
+    respond: Callable[[], bool]  # solves those, and renews its inputs; True if they are at rest
+    moved = False  # whether a leader's last solve changed its fields
+    at_rest = True  # whether a solver that is led could stay as it is
+    ended: str | None = None  # why no step can follow the accepted one
     conditions: Sequence[Any] = ()
     loads: Sequence[Any] = ()  # every NodalLoad and NodalValue that it follows in time
 
@@ -98,6 +104,10 @@ class Solver(ABC):
         Steps are chosen as if it grew with their fourth power; a lower one only makes that slower.
         """
         return 0.0
+
+    def leniency(self) -> float:
+        """A factor on what the others' errors may be in the trial step. Infinity says that its fields have jumped."""
+        return 1.0
 
     def path_error(self) -> float:
         """The relative error that steps like the trial one lead to, where the state depends on the path of the loads.

@@ -26,7 +26,7 @@ class Degradation:
             cells.cell_nodes(points),
             cells.tabulate(element.space, cells.reference_nodes(points)),
         )
-        self.g = np.ones(self._points.size)
+        self.g, self._stiffness = np.ones(self._points.size), np.ones((self._points.size, len(element.basis)))
 
     def prepare(self, known: Properties) -> None:
         nodal = self._damage.dat.data_ro_with_halos[cells.cell_nodes(self._element.space)]
@@ -39,14 +39,14 @@ class Degradation:
     def update(self, intact: np.ndarray) -> np.ndarray:
         """The real stress, from that of the intact material."""
         self._intact, self._strain = intact, intact / self._stiffness  # the elastic one
-        self._tensile, self._opening = intact.copy(), self._strain[:, 0] >= 0
+        self.tensile, self._opening = intact.copy(), self._strain[:, 0] >= 0
         if self.split == "volumetric":
-            self._tensile[:, 0] *= self._opening
+            self.tensile[:, 0] *= self._opening
         elif self.split == "spectral":
             mean, shear = self._stiffness[:, :2].T
-            self._tensile = shear[:, None] * self._positive_part()
-            self._tensile[:, 0] += (mean - shear) * self._strain[:, 0] * self._opening
-        return intact - self._tensile + self.g[:, None] * self._tensile
+            self.tensile = shear[:, None] * self._positive_part()
+            self.tensile[:, 0] += (mean - shear) * self._strain[:, 0] * self._opening
+        return intact - self.tensile + self.g[:, None] * self.tensile
 
     def _positive_part(self) -> np.ndarray:
         size, basis = max(self._element.dimension, 2), self._element.basis
@@ -61,11 +61,11 @@ class Degradation:
     @property
     def tensile_energy(self) -> np.ndarray:
         """Of the intact material, per volume."""
-        return np.maximum(np.einsum("pk,pk->p", self._tensile, self._strain) / 2, 0)
+        return np.maximum(np.einsum("pk,pk->p", self.tensile, self._strain) / 2, 0)
 
     @property
     def elastic_energy(self) -> np.ndarray:
-        return np.einsum("pk,pk->p", self._intact - self._tensile, self._strain) / 2 + self.g * self.tensile_energy
+        return np.einsum("pk,pk->p", self._intact - self.tensile, self._strain) / 2 + self.g * self.tensile_energy
 
     def moduli(self, intact: np.ndarray, chunk: slice) -> np.ndarray:
         g = self.g[chunk]

@@ -60,7 +60,7 @@ class Projection:
         mode[:], self._own, self._mean = free + np.log1p(projected) / _ROOT, 1 + change, 1 + projected
 
     def resist(self, modulus: np.ndarray, bulk: np.ndarray) -> None:
-        """Set the modulus of what is left over. As one share of ``bulk`` in each cell, it leaves the projection alone."""
+        """Set the modulus of what is left over. As one share of ``bulk`` in a cell, it leaves the projection alone."""
         self._rest = np.empty_like(bulk)
         self._rest[self._points] = (modulus / bulk)[self._points].mean(axis=1, keepdims=True)
         self._rest *= 3 * bulk
@@ -70,7 +70,7 @@ class Projection:
         return (_ROOT * acting + self._rest * self._own**2) * self._kinematics.finite
 
     def acting(self, stress: np.ndarray) -> np.ndarray:
-        """From the mean mode of the stress that works on the projected strain, the one that works on the points' own."""
+        """From the mean stress that works on the projected strain, the one that works on the points' own."""
         rest = self._rest * (self._own - self._mean) / _ROOT
         return self._own * (self._stress(stress / (self._mean * self._modulus)) + rest)
 

@@ -1,6 +1,7 @@
 """The solver of deformation: equilibrium from one load level to the next."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,13 +14,18 @@ from dplast.fem.cells import AXES, cell_nodes, evaluated
 from dplast.fem.symbolic import lift
 from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
+from dplast.mechanics.degradation import Degradation
+from dplast.mechanics.energy import Energies
 from dplast.mechanics.follower import Followers
 from dplast.mechanics.kinematics import FiniteStrain
 from dplast.mechanics.loading import Loading
 from dplast.mechanics.newton import Newton
 from dplast.mechanics.path import Flow, path_error
 from dplast.mechanics.points import MaterialPoints
+from dplast.mechanics.tether import Tether
 from dplast.mesh.parts import ByRegion
+
+_PARTED = 0.5  # the share of its forces that a broken body leaves to the tether
 
 
 class _Level(NamedTuple):
@@ -63,7 +69,10 @@ class Equilibrium(Solver):
         self._at_temperature()
         if "c" in inputs.live:
             inputs.functions["c"] = self._c
-        self._points = MaterialPoints(self._element, solids, self._u, self._c, inputs, self._followers)
+        self._cracks = cracks = inputs.law("damage")
+        degradation = cracks and Degradation(self._element, inputs["damage"], cracks.split)
+        self._points = MaterialPoints(self._element, solids, self._u, self._c, inputs, self._followers, degradation)
+        self._tether = Tether(self.comm, body.dimension)
         self.adaptive = self._element.finite and self._points.plastic
         self.arguments = inputs.functions | {"c": self._c}
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
@@ -76,7 +85,7 @@ class Equilibrium(Solver):
     def _at_temperature(self) -> None:
         """Other simulations may share these loads."""
         for load in [*self.loads, *(self._followers.loads if self._followers else ())]:
-            load.at_temperature(self.inputs.temperature)
+            load.at_temperature(self.inputs.law("T"))
 
     def reset(self, time: float) -> None:
         self._at_temperature()
@@ -93,6 +102,8 @@ class Equilibrium(Solver):
         self._error = self._largest_error = 0.0  # of the trial step, and of any since the last row
         self._flow = Flow(self._points, self._volumes) if self.adaptive else None
         self._fraction = self._length = 0.0  # reached at the last time, and of the trial step
+        degradation, self.ended = self._points.degradation, None
+        self._energies = degradation and Energies(self._points, degradation, self._cracks.plastic_work)
         self._warned.clear()
         self._keep()
 
@@ -101,15 +112,17 @@ class Equilibrium(Solver):
         self._kept = {name: function.dat.data_ro.copy() for name, function in shown.items()}
         self._kept["stress_modes"] = self._points.values("stress").copy()
         self._trial: _Level | None = None
+        self._tether.release()
 
     def rollback(self) -> None:
         for name, function in (self._read | {"last_displacement": self._u}).items():
             if not (function is self._c and self._assigned):
                 function.dat.data[:] = self._kept[name]
-        self._points.restore(self._kept["stress_modes"], self._kept["strain_modes"])
         if self._levels:
             self._points.prepare()
+        self._points.restore(self._kept["stress_modes"], self._kept["strain_modes"])
         self._trial = None
+        self._tether.release()
         self._results.refresh()
 
     def solve(self, time: float, fraction: float) -> None:
@@ -123,7 +136,28 @@ class Equilibrium(Solver):
             force, held = (old + fraction * (new - old) for old, new in zip(self._origin, (force, held), strict=True))
         if self._followers:
             self._followers.set(time, fraction, self._jumped_from)
-        guesses = self._guesses(time, force, held)
+        if self._cracks and self._trial and parallel.anywhere(self.comm, force):
+            self._follow_crack(self._trial.u, force, held)
+        else:
+            self._balance(self._guesses(time, force, held), force, held)
+            if self._cracks:
+                self._tether.runs_away(force, self._u.dat.data_ro.ravel())
+        self.at_rest = not 1e-6 < self._tether.carried < _PARTED
+        self._finish(time, fraction, force)
+
+    def _follow_crack(self, last: np.ndarray, force: np.ndarray, held: np.ndarray) -> None:
+        """A later pass, under applied forces."""
+        tether = self._tether
+        if tether.springs is None:
+            with suppress(StepFailure):
+                self._balance([(last, False)], force, held)
+                if not tether.runs_away(force, self._u.dat.data_ro.ravel()):
+                    return
+            tether.tie(force, last)
+        self._newton.solve(last, held, force, self._force_scale, False, tether.springs)
+        tether.measure(force, self._u.dat.data_ro.ravel() - last)
+
+    def _balance(self, guesses: list[tuple[np.ndarray, bool]], force: np.ndarray, held: np.ndarray) -> None:
         for attempt, (guess, predict) in enumerate(guesses, 1):
             try:
                 self._newton.solve(guess, held, force, self._force_scale, predict)
@@ -131,6 +165,8 @@ class Equilibrium(Solver):
             except StepFailure as failure:
                 if attempt == len(guesses) or isinstance(failure, SolverFailure):
                     raise
+
+    def _finish(self, time: float, fraction: float, force: np.ndarray) -> None:
         self._reached, passed = fraction, time - self._levels[-1].time if self._levels else 0
         self._length = passed if self._fraction == 1 else fraction - self._fraction
         self._trial = _Level(time, self._u.dat.data_ro.flatten(), force)
@@ -190,7 +226,9 @@ class Equilibrium(Solver):
 
     def accept(self) -> None:
         assert self._trial is not None
-        unstable = self._element.finite and "unstable" not in self._warned and self._newton.unstable()
+        unstable = (
+            self._element.finite and not self._cracks and "unstable" not in self._warned and self._newton.unstable()
+        )
         self._largest_error = max(self._largest_error, self._error)
         self._older = (self._levels[0], self._ratio) if self._ratio else None
         self._levels = [*self._levels[-1:], self._trial]
@@ -198,10 +236,14 @@ class Equilibrium(Solver):
         if self._flow:  # the end of a jump says nothing of the rate in time
             self._flow.accept(self._length * (self._reached < 1 or self._fraction == 1))
         self._fraction = self._reached
+        if self._energies:
+            self._energies.accept()
+        if self._tether.carried >= _PARTED:
+            self.ended = "the body has broken, and cannot carry its loads"
         self._points.accept()
         self._keep()
         for name, strain in (("plastic", self.field("kappa")), ("swelling", self._points.known.swelling)):
-            if not self._element.finite and parallel.magnitude(self.comm, strain) > 0.2:
+            if not self._element.finite and parallel.magnitude(self.comm, strain * self._intact()) > 0.2:
                 self._warn_once(
                     "strain",
                     f"The {name} strain exceeds 0.2, where small-strain theory is a poor guide. "
@@ -213,12 +255,18 @@ class Equilibrium(Solver):
                 f"The equilibrium at t = {self._levels[-1].time:g} is not stable: a real part would buckle, neck or "
                 "form a shear band, and carry less. To follow that, give the mesh or the load a small imperfection.",
             )
-        if self._necking is not None and parallel.anywhere(self.comm, self.field("kappa") > self._necking):
+        if self._necking is not None and parallel.anywhere(
+            self.comm, self.field("kappa") * self._intact() > self._necking
+        ):
             self._warn_once(
                 "necking",
                 "The plastic strain has passed the necking point of the tensile test, beyond which the flow curve is "
                 "taken as level. To go on hardening, extend the table, or fit a law such as SwiftHardening to it.",
             )
+
+    def _intact(self) -> Any:
+        """Whether each point is outside the cracks, whose strains mean little."""
+        return self._points.degradation.g > 0.1 if self._points.degradation else True
 
     def _check_locking(self) -> None:
         known, plastic = self._points.known, self._points.plastic
@@ -237,8 +285,8 @@ class Equilibrium(Solver):
         if self._loading.forces and (self._newton.flowed_freely or self._element.finite):
             loads = self._loading.describe(time, fraction) if fraction == 1 or not np.ndim(self._origin[0]) else ""
             causes.append(
-                f"The likely cause is plastic collapse{', necking or buckling' * self._element.finite}: the body cannot "
-                f"carry more load{f' ({loads})' if loads else ''}. "
+                f"The likely cause is plastic collapse{', necking or buckling' * self._element.finite}: the body "
+                f"cannot carry more load{f' ({loads})' if loads else ''}. "
                 "Lower the load, add hardening, or prescribe a displacement instead."
             )
         if self._newton.inverted is not None:
@@ -251,6 +299,10 @@ class Equilibrium(Solver):
     def field(self, name: str) -> np.ndarray:
         if isinstance(kinematics := self._points.kinematics, FiniteStrain) and name == "inverse stretch":
             return kinematics.inverse_stretch().squeeze((1, 2) * (self.body.dimension == 1))
+        if self._energies and self._points.degradation and name not in fields.FIELDS:
+            if name == "tensile energy":
+                return self._points.degradation.tensile_energy
+            return self._energies.plastic_work() if name == "plastic work" else self._points.known.c
         return fields.FIELDS[name][1](self._points)
 
     def report(self) -> dict[str, float]:
@@ -268,6 +320,8 @@ class Equilibrium(Solver):
         for name, flags in (("plastic_area_pct", kappa > 0), ("yielding_area_pct", grown)):
             row[name] = 100 * parallel.total(comm, self._volumes * flags) / parallel.total(comm, self._volumes)
         row["plastic_error_pct"], self._largest_error = round(100 * self._largest_error, 2), 0.0
+        if self._energies:
+            row |= self._energies.report(self._volumes) | {"ruptured": int(bool(self.ended))}
         reactions = self._loading.supports.totals(comm, self._imbalance)
         return row | {f"reaction_{AXES[axis]}_{part}": value for (part, axis), value in reactions.items() if part}
 
@@ -289,6 +343,8 @@ class Equilibrium(Solver):
             state["inverse_plastic_gradient"] = points, self._points.kinematics.undo
         if self._flow:
             state["flow_rate"] = points, self._flow.rate
+        if self._energies:
+            state["energies"] = points, self._energies.kept
         blank = _Level(np.nan, 0 * self._imbalance, 0 * self._imbalance)
         for name, level in zip(("before", "last"), [blank, blank, *self._levels][-2:], strict=True):
             state[f"{name}_time"] = level.time
@@ -307,6 +363,8 @@ class Equilibrium(Solver):
             self._points.kinematics.undo[:] = state["inverse_plastic_gradient"]
         if self._flow:
             self._flow.rate = state["flow_rate"]
+        if self._energies:
+            self._energies.kept = state["energies"]
         self._fraction = 1.0
         self._reported_kappa = state["plastic_modes_and_kappa"][:, -1].copy()
         self._force_scale, self._imbalance = state["force_scale"], state["imbalance"].ravel()

@@ -57,13 +57,22 @@ class Newton:
         self.flowed_freely = self._matrix_is_elastic = self._iterated = False
         self.inverted: np.ndarray | None = None  # where a failed solve has last turned a cell inside out
 
-    def solve(self, guess: np.ndarray, held: np.ndarray, force: np.ndarray, force_scale: float, predict: bool) -> None:
+    def solve(
+        self,
+        guess: np.ndarray,
+        held: np.ndarray,
+        force: np.ndarray,
+        force_scale: float,
+        predict: bool,
+        springs: Any = None,
+    ) -> None:
         """Solve from ``guess``, with the prescribed values ``held``.
 
         With ``predict``, the first iteration is purely elastic. It spreads an imposed displacement
-        through the body before any point may yield, and is exact when the step unloads.
+        through the body before any point may yield, and is exact when the step unloads. ``springs`` tie each
+        unknown to its guess.
         """
-        self._start, guess = guess, guess.copy()
+        self._start, guess, self._springs = guess, guess.copy(), springs
         guess[self.fixed] = held
         self._force, self._guess_norm = force, parallel.norm(self.comm, guess)
         self._past_scale = max(force_scale, parallel.norm(self.comm, force))
@@ -143,6 +152,8 @@ class Newton:
             self.force_scale = max(self._past_scale, parallel.norm(self.comm, internal))
             self.imbalance = internal - self._force
             self._free_residual = self.imbalance.copy() if returned else np.full_like(internal, np.nan)
+            if self._springs is not None:
+                self._free_residual += self._springs * (x - self._start)
             self._free_residual[self.fixed] = 0
             self._norm = parallel.norm(self.comm, self._free_residual)
 
@@ -173,6 +184,9 @@ class Newton:
         if not unchanged:
             with self.cost.timing("assembly_seconds"):
                 self._assemble(predicting=moved is not None)
+                if self._springs is not None:
+                    (springs := self._x.duplicate()).array[:] = self._springs
+                    self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
                 if moved is not None:
                     self.matrix.multAdd(moved, self._residual, self._residual)
                     self._residual.array[self.fixed] = 0

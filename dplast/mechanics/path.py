@@ -40,6 +40,7 @@ def path_error(points: MaterialPoints, before: np.ndarray, volumes: np.ndarray, 
         share = kappa / (kappa + known.yield_stress / (3 * known.shear))
         error = np.maximum(error, share * _angle(_exit(start, end), end) / 2)
     work = volumes[flowing] * (kappa - state[:, -1]) * known.yield_stress
+    work *= points.degradation.g[flowing] if points.degradation else 1
     total = parallel.total(points.comm, work)
     return parallel.total(points.comm, work * error) / total if total > 0 else 0.0
 
@@ -80,6 +81,8 @@ class Flow:
         weights = self._volumes * intact * ((change > 0) | (self.rate > 0))
         missed = parallel.dot(comm, weights, np.abs(change - length * self.rate)) / 2
         pattern = missed / (parallel.dot(comm, weights, kappa + _LARGE) or 1)
+        typical = parallel.dot(comm, weights * change, kappa) / (parallel.dot(comm, weights, change) or 1)
+        pattern *= min(typical / (5 * _LARGE), 1)  # a singular corner alone makes no neck
         return 1e-4 * max((pattern / _MISSED) ** 2, (parallel.largest(comm, intact * change) / _STRIDE) ** 4)
 
     def accept(self, length: float) -> None:

@@ -206,8 +206,8 @@ class MaterialPoints:
                 value, c, point = parallel.at_minimum(self.comm, values[~good], known.c[~good], where[~good])
                 raise MaterialError(
                     f"The {name} is {value:.4g} at {place(point)}, where c = {c:.4g}; it must be "
-                    f"{'positive' if np.isfinite(value) or 'volume' in name else 'finite'}. Weaken its dependence on c or, "
-                    "if c has left its physical range, bound it."
+                    f"{'positive' if np.isfinite(value) or 'volume' in name else 'finite'}. Weaken its dependence "
+                    "on c or, if c has left its physical range, bound it."
                 )
 
     def update(self, elastic: bool = False) -> bool:
@@ -274,5 +274,5 @@ class MaterialPoints:
             self.kinematics.update(self.state.dat.data_ro[:, :-1])
         self.strain.dat.data[:] = strain
         self.response.dat.data[:, : self._slots["kappa"].stop] = np.hstack([stress, self.state.dat.data_ro])
-        self._degraded = self.degradation.update(stress) if self.degradation and stress.any() else stress
+        self._degraded = self.degradation.update(stress) if self.degradation else stress
         self.accepted_stress = self._degraded

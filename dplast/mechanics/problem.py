@@ -59,6 +59,7 @@ class Mechanics:
         element = Element(domain, hypothesis, degree, dilatation, thickness, kinematics)
         self.hypothesis, self.thickness, self.kinematics = element.hypothesis, thickness, kinematics
         self.offers = {name: Field(True, shape) for name, (shape, _) in FIELDS.items()}
+        self.offers |= dict.fromkeys(("tensile energy", "plastic work", "solid's c"), Field(at_points=True))
         if element.finite:
             self.offers["inverse stretch"] = Field(True, (domain.dimension,) * 2)
         self._results = Results(element)

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -71,13 +73,13 @@ class Coupled:
     def __init__(self, problems: Sequence[Problem], coupling: Coupling, renamed: Mapping[type, Mapping[str, str]]):
         self.coupling, self.body, self.passes = coupling, _shared_body(problems), 0
         owners = {name: problem for problem in problems for name in problem.offers}
-        built, temperature = {}, getattr(owners.get("T"), "load", None)
+        built = {}
         with noting_misnamed() as notes:
             for reader in problems:
                 offered = {name: owner.offers[name] for name, owner in owners.items() if owner is not reader}
                 linked = {name for name in offered if coupling.links(owners[name].stage, reader.stage)}
                 live = linked | {name for name, field in offered.items() if field.prescribed}
-                built[id(reader)] = reader.build(self.body, inputs := Inputs(self.body, offered, live, temperature))
+                built[id(reader)] = reader.build(self.body, inputs := Inputs(self.body, offered, live))
                 inputs.closed = True
         for note in notes:
             parallel.warn(self.body.comm, note)
@@ -91,6 +93,11 @@ class Coupled:
                 for name, copy in built[id(reader)].inputs.functions.items()
             ]
             for reader in sorted(problems, key=lambda problem: -problem.stage)  # the order within a pass
+        }
+        self._leader = {  # of each solver that has one
+            built[id(led)]: built[id(leader)]
+            for leader, led in permutations(problems, 2)
+            if built[id(leader)].leads and led.stage == leader.stage
         }
         self._cycles = _cycles({reader: {link.source for link in links} for reader, links in self._links.items()})
 
@@ -115,23 +122,48 @@ class Coupled:
         for cycle in self._cycles:
             self._agree(cycle, time, fraction, adaptive)
 
+    def _solve(self, solver: Solver, given: Mapping[_Link, np.ndarray], time: float, fraction: float) -> None:
+        self._deliver(solver, given)
+        with solver.cost.timing("seconds"):
+            solver.solve(time, fraction)
+
+    def _respond(self, leader: Solver, given: Mapping[_Link, np.ndarray], time: float, fraction: float) -> bool:
+        """One of a leader's own passes."""
+        self.passes += 1
+        led = [solver for solver, its in self._leader.items() if its is leader]
+        for solver in led:
+            leader.cost.seconds += solver.cost.seconds  # the leader's clock is running too
+            try:
+                self._solve(solver, given, time, fraction)
+            finally:
+                leader.cost.seconds -= solver.cost.seconds
+        self._deliver(leader, given)
+        return all(solver.at_rest for solver in led)
+
     def _agree(self, cycle: list[Solver], time: float, fraction: float, adaptive: bool) -> None:
         """Make passes until the fields that are read before they are solved for no longer change."""
         comm, coupling = self.body.comm, self.coupling
 
         def solve(solvers: list[Solver], given: Mapping[_Link, np.ndarray]) -> None:
-            for solver in solvers:
-                self._deliver(solver, given)
-                with solver.cost.timing("seconds"):
-                    solver.solve(time, fraction)
+            for solver in (solver for solver in solvers if solver not in self._leader):
+                if solver.leads:
+                    solver.respond = partial(self._respond, solver, given, time, fraction)
+                    self.passes -= 1
+                self._solve(solver, given, time, fraction)
 
-        late = [link for at, reader in enumerate(cycle) for link in self._links[reader] if link.source in cycle[at:]]
+        late = [
+            link
+            for at, reader in enumerate(cycle)
+            for link in self._links[reader]
+            if link.source in cycle[at:] and link.source is not self._leader.get(reader)
+        ]
         if late and (adaptive or coupling.passes is None):
             # A better start than the last step's fields. Error control's steps are too long to lag by one.
             solve([solver for solver in cycle[1:] if solver.transient], {})
-        given, mixer = [link.values() for link in late], Anderson(comm)
-        for count in range(coupling.passes or coupling.max_passes):
-            self.passes += count > 0
+        given, mixer, count = [link.values() for link in late], Anderson(comm), 0
+        self.passes -= 1
+        while count < (coupling.passes or coupling.max_passes):
+            self.passes, count = self.passes + 1, count + 1
             solve(cycle, dict(zip(late, given, strict=True)))
             found = [link.values() for link in late]
             if late and coupling.passes:
@@ -145,6 +177,8 @@ class Coupled:
             ]
             if not unsettled:
                 return
+            if any(solver.moved for solver in cycle):  # a crack has grown, so it is a new problem
+                mixer, count = Anderson(comm), 0
             given = mixer.following(given, found)
         if coupling.passes is None:
             raise StepFailure(

@@ -15,6 +15,7 @@ from firedrake import PETSc
 from dplast.errors import DplastError, InputError, check_choice, check_count, check_number
 from dplast.fem import Arrays, Problem, parallel
 from dplast.fem.cells import AXES
+from dplast.fracture.problem import Fracture
 from dplast.loads.load import LoadValue
 from dplast.loads.tables import increasing, numbers
 from dplast.mechanics.problem import Mechanics
@@ -54,6 +55,7 @@ class Simulation:
         degrading: str = "mobile",
         others: Sequence[Problem] = (),
         temperature: LoadValue | None = None,
+        fracture: Fracture | None = None,
     ) -> None:
         check_number("start", start)
         if not isinstance(stepping, Stepping | None):
@@ -69,6 +71,10 @@ class Simulation:
         if not all(hasattr(other, "build") for other in others):
             raise InputError(f"others must be a list of problems that can build their solvers, not {others!r}.")
         self.domain, self._degrading = self._problems[0].domain, degrading
+        if not isinstance(fracture, Fracture | None):
+            raise InputError(f"fracture must be a Fracture(domain, toughness, length), not {fracture!r}.")
+        self.fracture = fracture
+        self._problems += [] if fracture is None else [fracture]
         self._problems += [] if temperature is None else [Temperature(self.domain, temperature)]
         renamed = {type(mechanics): {"c": "c_total"}} if degrading == "total" else {}
         self._coupled = Coupled(self._problems, self.coupling, renamed)  # type: ignore[arg-type]
@@ -85,7 +91,10 @@ class Simulation:
         self._stepper.time = None
 
     def step(self, time: float) -> dict[str, float]:
-        """Advance to ``time``, in as many steps as it takes, and return the history's columns for it."""
+        """Advance to ``time``, in as many steps as it takes, and return the history's columns for it.
+
+        If the body breaks under its forces before then, the columns are for that moment.
+        """
         check_number("time", time)
         self._check_reachable(time)
         stepper, coupled = self._stepper, self._coupled
@@ -97,7 +106,12 @@ class Simulation:
             stepper.start(self.start)
         stepper.advance(float(time))
         PETSc.garbage_cleanup(self.domain.comm)
-        entries = [("time", float(time)), *(entry for solver in self._solvers for entry in solver.report().items())]
+        if stepper.ended:
+            parallel.say(self.domain.comm, f"The run ends at t = {stepper.time:.6g}: {stepper.ended}.")
+        entries = [
+            ("time", float(time if not stepper.ended else stepper.time or 0)),
+            *(entry for solver in self._solvers for entry in solver.report().items()),
+        ]
         entries += [("passes", coupled.passes), ("substeps", stepper.substeps), ("cuts", stepper.cuts)]
         for solver in self._solvers:
             entries += zip(solver.counters, (solver.cost.iterations, solver.cost.linear_iterations), strict=False)
@@ -113,6 +127,8 @@ class Simulation:
             raise InputError(f"The simulation starts at t = {self.start:g}, after {time:g}. Set Simulation(start=).")
         if self.time is not None:
             self._check_current()
+            if self._stepper.ended:
+                raise InputError(f"At t = {self.time:g} {self._stepper.ended}. To start again, call reset().")
             if time < self.time:
                 raise InputError(
                     f"The simulation is already at t = {self.time:g}, and times must increase. To run it again from "
@@ -141,16 +157,22 @@ class Simulation:
         paraview: bool = True,
         checkpoint_every: int = 1,
         progress: bool = True,
+        until: Callable[[History], Any] | None = None,
     ) -> History:
         """Step through ``times``, with a row of the history for each.
 
         ``probes`` maps names to points, ``columns`` maps names to functions of the simulation, and ``snapshots``
         lists the times whose fields go in ``history.snapshots``. ``output`` is a folder for history.csv, the
         ParaView series and a checkpoint (at every ``checkpoint_every``-th time and the last; 0 for none).
+        ``until`` gets the history after each row, and ends the run if it is true.
         """
         times = numbers("times", times)
         increasing("times", times)
         check_count("checkpoint_every", checkpoint_every, least=0)
+        if until is not None and not callable(until):
+            raise InputError(
+                f"until must be a function of the history, such as lambda h: h['damage_max'][-1] > 0.99, not {until!r}."
+            )
         probes, columns = _by_name("probes", probes), _by_name("columns", columns)
         sampler = self._sampler(list(probes.values()), names=list(probes)) if probes else None
         kept = {_among(time, times) for time in snapshots}
@@ -170,18 +192,27 @@ class Simulation:
                 recorder.mark("running")
             else:
                 recorder.claim(overwrite, resume)
-        done = len(history["time"])
+
+        def over() -> bool:
+            return bool(until and len(history["time"]) and parallel.anywhere(self.domain.comm, until(history)))
+
+        done = len(times) if over() else len(history["time"])
         try:
             with self._watched(times[done:], progress) as shown:
                 for step, time in enumerate(times[done:], done + 1):
                     history.append(row := self._row(step, time, probes, sampler, columns))
                     if time in kept:
-                        history.snapshots[time] = self.snapshot()
+                        history.snapshots[row["time"]] = self.snapshot()
                     if recorder:
                         recorder.write(history, row, paraview)
-                        if checkpoint_every and (step % checkpoint_every == 0 or step == len(times)):
-                            recorder.save(history, {"suggested_step": self._stepper.suggested})
+                    # A body that has broken has no state to go on from.
+                    last = bool(self._stepper.ended) or over() or step == len(times)
+                    due = checkpoint_every and (last or step % checkpoint_every == 0) and not self._stepper.ended
+                    if recorder and due:
+                        recorder.save(history, {"suggested_step": self._stepper.suggested})
                     shown.row(self._summary(row, len(times)))
+                    if last:
+                        break
         except (DplastError, KeyboardInterrupt) as error:
             error.history = history  # type: ignore[union-attr]
             if recorder and isinstance(error, DplastError):

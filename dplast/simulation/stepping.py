@@ -12,6 +12,7 @@ from dplast.errors import (
     MaterialError,
     SolverFailure,
     StepFailure,
+    StepTooLong,
     check_count,
     check_number,
 )
@@ -30,8 +31,9 @@ _NOTABLE = 0.05  # an error of the path that is worth a warning
 class Stepping:
     """How the intervals between requested times are divided.
 
-    ``tolerance`` limits each step's error in transient transport and at finite strain; a run's goes as its root. None takes the
-    intervals as they are, but for the corners of Ramps. A step that fails is halved up to ``max_cuts`` times.
+    ``tolerance`` limits each step's error in transient transport, finite plasticity and fracture; a run's goes as its
+    root. None takes the intervals as they are, but for the corners of Ramps.
+    A step that fails is halved up to ``max_cuts`` times.
     ``plastic_tolerance`` refines the load steps until the error of plastic flow is about this share of the stress.
     """
 
@@ -59,9 +61,15 @@ class Stepper:
         self._transient = any(solver.transient for solver in coupled.solvers)
         self._adaptive = any(solver.adaptive for solver in coupled.solvers)
         self.tolerance = stepping.tolerance if self._transient or self._adaptive else None
+        for solver in coupled.solvers:
+            solver.tolerance = self.tolerance
         self._loads = [load for solver in coupled.solvers for load in solver.loads]
         self._warned = self._warned_of_path = False
         self.step = 0.0  # the length of the last
+
+    @property
+    def ended(self) -> str | None:
+        return next(filter(None, (solver.ended for solver in self.coupled.solvers)), None)
 
     def start(self, time: float) -> None:
         """Reach the first time from the virgin state. A cut here applies a fraction of the loads."""
@@ -82,7 +90,7 @@ class Stepper:
             self._jump(self.time)
         for before, after in self._stops(self.time, target):
             self._march(self.time, before)
-            if after > before:
+            if after > before and not self.ended:
                 self._jump(after)
 
     def _jump(self, time: float) -> None:
@@ -130,7 +138,7 @@ class Stepper:
         suggested = self.suggested if timed else math.inf
         shortest = _FINEST_LOAD * (end - position)
         least, trouble = 0.0, -math.inf  # the shortest step worth trying until `trouble` is passed
-        while position < end:
+        while position < end and not self.ended:
             self.before_attempt()
             longest = min(limit, suggested, (timed and self.stepping.max_step) or math.inf)
             count = max(math.ceil((end - position) / min(longest, refined) - 1e-9), 1)
@@ -139,13 +147,15 @@ class Stepper:
             try:
                 time, fraction = (following, 1.0) if instant is None else (instant, following)
                 coupled.solve(time, fraction, adaptive=self.tolerance is not None)
-                accurate = True
+                accurate, leniency = True, max(solver.leniency() for solver in coupled.solvers)
                 if timed or self._adaptive:
                     to_row = (self._target if timed else end) - following
-                    accurate, suggested = self._control(step, suggested, finest, to_row, end - following)
+                    accurate, suggested = self._control(step, suggested, finest, to_row, end - following, leniency)
                     self.suggested = suggested if timed else self.suggested
-                if accurate:
+                if accurate and leniency < math.inf:
                     accurate, refined = self._refine(step, shortest, time)
+            except StepTooLong as refusal:
+                suggested = step * refusal.share
             except SolverFailure as failure:
                 error = ConvergenceError(f"The run stopped at t = {position if timed else instant:.6g}. {failure}")
                 error.time = position if timed else instant
@@ -163,6 +173,8 @@ class Stepper:
                 continue
             for solver in coupled.solvers:
                 solver.accept()
+                if timed and leniency == math.inf and solver.transient:
+                    solver.jump(following)
             self.substeps += 1
             position = following
             if position >= trouble:
@@ -171,12 +183,13 @@ class Stepper:
                 self.time, self.step = position, step
 
     def _control(
-        self, step: float, suggested: float, finest: float, to_row: float, to_turn: float
+        self, step: float, suggested: float, finest: float, to_row: float, to_turn: float, leniency: float
     ) -> tuple[bool, float]:
         """Whether this step was accurate enough, and how long the next may be."""
         if self.tolerance is None:
             return True, math.inf
-        error = max(solver.error(to_row, to_turn) for solver in self.coupled.solvers) / self.tolerance
+        errors = [each.error(to_row, to_turn) / (1 if each.leads else leniency) for each in self.coupled.solvers]
+        error = max(errors) / self.tolerance
         proposal = step * min(max(0.9 / error**0.25, 0.05), 4) if error else 4 * step
         # A step that was short only to land on a requested time says nothing against a longer one.
         return error <= 1 or step <= 1.01 * finest, max(proposal, suggested if proposal == 4 * step else finest)

@@ -1,7 +1,7 @@
 """A prescribed temperature, which takes part as a solver that reads nothing."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -19,7 +19,6 @@ _KELVIN = "It is absolute, and must be positive: give it in kelvin, which is deg
 
 class Temperature:
     stage = 0
-    offers: ClassVar = {"T": Field(prescribed=True)}
 
     def __init__(self, domain: Domain, given: LoadValue) -> None:
         check_parameter("temperature", given)
@@ -28,10 +27,11 @@ class Temperature:
         numbers = given.values if isinstance(given, Ramp) else [] if callable(given) else [given]
         if (least := min(numbers, default=1)) <= 0:
             raise InputError(f"The temperature is {least:g}. {_KELVIN}")
-        self.domain, self.load = domain, Load("The temperature", given, "temperature")
+        self.domain, self._load = domain, Load("The temperature", given, "temperature")
+        self.offers = {"T": Field(prescribed=True, law=self._load)}  # for the loads that read it
 
     def build(self, body: Body, inputs: Inputs) -> Solver:
-        return _Thermostat(body, inputs, self.load)
+        return _Thermostat(body, inputs, self._load)
 
 
 class _Thermostat(Solver):

@@ -38,7 +38,7 @@ class Balance(Solver):
         self.terms, self.c, self._space, self._volumes = terms, terms.concentration, body.sites.space, body.site_volumes
         self.transient, self.conditions = terms.transient or bool(terms.reactions), terms.conditions
         initial = ByRegion(terms.domain, terms.initial, "initial value")
-        self._initial = [Load("initial", value).at_temperature(inputs.temperature) for value in initial.materials]
+        self._initial = [Load("initial", value).at_temperature(inputs.law("T")) for value in initial.materials]
         self._initial_of = body.sites.of_cells(initial.index)
         self._integrator = integrator = Integrator(body, inputs, terms, self.cost)
         self._flux, self._traps, self._bounds = integrator.flux, integrator.traps, integrator.bounds
@@ -53,7 +53,7 @@ class Balance(Solver):
                 "Transport sees an undeformed body here: it has no drift, and its laws get zero strain and "
                 "kappa. Those need mechanics and coupling=TwoWay().",
             )
-        if terms.drift and inputs.temperature and terms.drift.temperature not in (None, inputs.temperature.given):
+        if terms.drift and inputs.law("T") and terms.drift.temperature not in (None, inputs.law("T").given):
             raise InputError("StressDrift has a temperature, and so has the Simulation. Leave the drift's out.")
 
     def reset(self, time: float) -> None:

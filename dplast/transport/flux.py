@@ -11,7 +11,7 @@ from firedrake import PETSc
 from scipy.special import exprel
 from ufl.classes import Expr
 
-from dplast.errors import MaterialError, place
+from dplast.errors import InputError, MaterialError, place
 from dplast.fem import Body, Inputs, parallel
 from dplast.fem.cells import node_coordinates
 from dplast.fem.graph import Edges
@@ -44,6 +44,11 @@ class FluxOperator:
             floor = laws.select(lambda law: lift(law.strain.floor if law.strain else 0.0))
             strict = laws.select(lambda law: lift(float(bool(law.strain and law.strain.on_floor == "error"))))
             tensor = ufl.max_value(s, floor) * laws.select(lambda law: unstrained_tensor(law, size, variable))
+        self.opens = bool((cracks := inputs.law("damage")) and cracks.ingress)
+        if self.opens:
+            if "damage" not in inputs.live:
+                raise InputError("With Fracture(ingress=True) the species must see the crack. Use coupling=TwoWay().")
+            tensor *= cracks.mobility(inputs["damage"], body.extent)
         back = inputs.get("inverse stretch")
         if "inverse stretch" in inputs.live:
             tensor = back * tensor * back  # pulled back to the undeformed body; its axes turn with the material

@@ -46,10 +46,10 @@ class Integrator:
             self.flux = FluxOperator(body, inputs, terms, self.potential)
             slopes = self.reactions.slopes if self.reactions else {}
             self.traps = Traps(body, at_sites, terms, traps, slopes) if traps else None
-        self.supply = Supply(body, terms.domain, terms.conditions, self.potential, inputs.temperature)
+        self.supply = Supply(body, terms.domain, terms.conditions, self.potential, inputs.law("T"))
         self.bounds = given_bounds(terms.bounds, body.sites.space)
         for side in self.bounds.varying if self.bounds else ():
-            side.at_temperature(inputs.temperature)
+            side.at_temperature(inputs.law("T"))
         held = np.isin(np.arange(body.space.node_set.size), self.supply.prescribed.fixed)
         self.fixed = np.flatnonzero(body.sites.nodes.spread(1.0 * held))  # sites
         self.equations = Equations(terms, self.flux, self.traps, self.reactions, self.supply, cost)
@@ -237,7 +237,7 @@ class Integrator:
 
     def _coefficients(self) -> np.ndarray:
         # The diffusivity counts for less: c does not follow it at once, as it does the others.
-        columns = [0.3 * np.log(self.flux.diagonal())]
+        columns = [0.3 * np.log(self.flux.diagonal()) * (not self.flux.opens)]  # a crack opens at once
         columns += [self.potential.psi] if self.potential.stressed else []
         if "T" in self._inputs.functions:  # a thermally activated rate changes by up to a tenth for each kelvin
             columns.append(self._body.sites.nodes.spread(self._inputs.functions["T"].dat.data_ro) / 10)

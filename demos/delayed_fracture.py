@@ -1,0 +1,63 @@
+"""A notched steel bar carries a constant load, takes up hydrogen, and cracks after a delay.
+
+Units: mm, s, MPa, and c in ppm by weight. docs/applications.md says where each value comes from.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.animation import PillowWriter
+from netgen import occ
+
+import dplast as dp
+
+# Half of a round bar with a groove. The cells are small where the crack will run.
+section = occ.WorkPlane().Rectangle(2.5, 3).Face() - occ.WorkPlane().MoveTo(2, -1).Rectangle(1, 1.5).Face()
+section -= occ.WorkPlane().Circle(2, 0, 0.5).Face()
+path = section * occ.WorkPlane().Rectangle(2.5, 0.3).Face()
+path.faces.maxh = 0.05
+sides = {"middle": lambda r, z: z < 1e-9, "end": lambda r, z: z > 3 - 1e-9}
+sides["surface"] = lambda r, z: (r > 2.5 - 1e-9) | (np.hypot(r - np.maximum(r, 2), z) < 0.5 + 1e-9)
+domain = dp.Domain(dp.generate_mesh(occ.Glue([path, section - path]), size=0.3, order=2).mesh, sides)
+steel = dp.Solid(dp.Elasticity(210e3, 0.3), dp.SwiftHardening(1200, 1200 / 210e3, 0.1))
+
+
+def toughness(c):
+    """It falls with the share of the grain boundaries that hydrogen covers."""
+    return 15 * (1 - 0.89 * c / (c + np.exp(-30e3 / (8.314 * 300)) / 5.5e-5))
+
+
+def hold(net_stress, times, **options):
+    load = [dp.Displacement("middle", y=0), dp.Force("end", y=net_stress * np.pi * 1.5**2)]
+    mechanics = dp.Mechanics(domain, steel, "axisymmetric", load, degree=2, solver="direct")
+    drift, charging = dp.StressDrift(2000, 300, gas_constant=8314), [dp.EquilibriumConcentration("surface", 1)]
+    transport = dp.Transport(domain, dp.Diffusivity(1e-5), charging, transient=True, drift=drift)
+    fracture = dp.Fracture(domain, toughness, length=0.12, model="AT1", plastic_work=0.1, ingress=True)
+    return dp.Simulation(mechanics, transport, fracture=fracture).run(times, **options)
+
+
+# A run ends by itself when the bar parts. Its first row is in air, where nothing depends on time.
+month, stresses = 30 * 86400, np.array([1500, 1350, 1250, 1175, 1100, 950])
+runs = [hold(stress, [0, month]) for stress in stresses]
+hours, broken = (np.array([run[name][-1] for run in runs]) for name in ("time", "ruptured"))
+hours, broken = hours / 3600, broken == 1
+figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+ax.semilogx(hours[broken], stresses[broken], "o-", label="Broken")
+ax.semilogx(hours[~broken], stresses[~broken], "k>", label="Whole after 30 days")
+ax.set(xlabel="Time to failure (h)", ylabel="Load / area at the notch (MPa)")
+ax.legend(frameon=False)
+dp.plot.save(figure, "results/delayed_fracture.png")
+
+times = 3600 * hours[2] * np.linspace(0, 1.1, 45)
+film = hold(stresses[2], times, snapshots=times).snapshots
+if domain.comm.rank == 0:
+    figure, writer = plt.figure(figsize=(8, 3.6), layout="constrained"), PillowWriter(fps=6)
+    with writer.saving(figure, "results/delayed_fracture.gif", dpi=90):
+        for time, frame in [*film.items(), *[[*film.items()][-1]] * 8]:
+            figure.clear()
+            style = {"mirror": "y", "deform": 1, "hide": 0.9}
+            left, right = figure.subplots(1, 2, sharey=True, subplot_kw={"xlabel": "r (mm)"})
+            dp.plot.field(left, frame, "c", label="Hydrogen (ppm)", limits=(0, 3), **style)
+            dp.plot.field(right, frame, "damage", label="Damage", limits=(0, 1), cmap="YlOrRd", **style)
+            left.set(ylabel="z (mm)", ylim=(-1.4, 1.4))
+            figure.suptitle(f"{stresses[2]} MPa, after {time / 3600:.2f} h")
+            writer.grab_frame()
