@@ -17,7 +17,7 @@ path = section * occ.WorkPlane().Rectangle(2.5, 0.3).Face()
 path.faces.maxh = 0.05
 sides = {"middle": lambda r, z: z < 1e-9, "end": lambda r, z: z > 3 - 1e-9}
 sides["surface"] = lambda r, z: (r > 2.5 - 1e-9) | (np.hypot(r - np.maximum(r, 2), z) < 0.5 + 1e-9)
-domain = dp.Domain(dp.generate_mesh(occ.Glue([path, section - path]), size=0.3, order=2).mesh, sides)
+domain = dp.Domain(dp.generate_mesh(occ.Glue([path, section - path]), size=0.2, order=2).mesh, sides)
 steel = dp.Solid(dp.Elasticity(210e3, 0.3), dp.SwiftHardening(1200, 1200 / 210e3, 0.1))
 
 
@@ -47,7 +47,7 @@ ax.set(xlabel="Time to failure (h)", ylabel="Load / area at the notch (MPa)")
 ax.legend(frameon=False)
 dp.plot.save(figure, "results/delayed_fracture.png")
 
-times = 3600 * hours[2] * np.linspace(0, 1.1, 45)
+times = 3600 * hours[2] * np.linspace(0, 1.1, 40)
 film = hold(stresses[2], times, snapshots=times).snapshots
 if domain.comm.rank == 0:
     figure, writer = plt.figure(figsize=(8, 3.6), layout="constrained"), PillowWriter(fps=6)
@@ -56,7 +56,7 @@ if domain.comm.rank == 0:
             figure.clear()
             style = {"mirror": "y", "deform": 1, "hide": 0.9}
             left, right = figure.subplots(1, 2, sharey=True, subplot_kw={"xlabel": "r (mm)"})
-            dp.plot.field(left, frame, "c", label="Hydrogen (ppm)", limits=(0, 3), **style)
+            dp.plot.field(left, frame, "c", label="Hydrogen (ppm)", limits=(0, 1.6), **style)
             dp.plot.field(right, frame, "damage", label="Damage", limits=(0, 1), cmap="YlOrRd", **style)
             left.set(ylabel="z (mm)", ylim=(-1.4, 1.4))
             figure.suptitle(f"{stresses[2]} MPa, after {time / 3600:.2f} h")

@@ -64,6 +64,8 @@ def field(
             raise InputError(f"All cells have a damage above {hide:g}, so there is nothing to draw. Raise hide.")
         snapshot, values = replace(snapshot, cells=snapshot.cells[whole]), values if nodal else values[whole]
     copies = _copies(snapshot, deform, mirror, scale)
+    for points in copies if hide is not None else ():  # those that are not drawn must not stretch the axes
+        points[np.setdiff1d(np.arange(len(points)), snapshot.cells)] = points[snapshot.cells[0, 0]]
     faces, owners = polygons(snapshot)
     low, high = limits or (values.min(), values.max())
     style = {"cmap": cmap, "norm": Normalize(low, high if high > low else low + (abs(low) or 1)), "rasterized": True}

@@ -205,7 +205,9 @@ def test_a_dead_load_breaks_a_bar_when_the_species_has_weakened_it(plastic, kine
     mechanics = dp.Mechanics(domain, solid, "plane_stress", conditions, kinematics=kinematics)
     transport = dp.Transport(domain, dp.Diffusivity(1), [dp.Source(lambda t: np.exp(-t))], transient=True)
     x = fd.SpatialCoordinate(domain.mesh)[0]
-    fracture = dp.Fracture(domain, lambda c: GC * (1 + 0.01 * abs(x - 0.5)) * (1 - 0.5 * c), 0.1, model="AT1")
+    fracture = dp.Fracture(
+        domain, lambda c: GC * (1 + 0.01 * abs(x - 0.5)) * (1 - 0.5 * c), 0.1, model="AT1", plastic_work=0
+    )
     simulation = dp.Simulation(mechanics, transport, fracture=fracture)
     start = simulation.step(0)
     history = simulation.run([10, 20], {"A": 0.5}, folder, progress=False)
@@ -219,6 +221,30 @@ def test_a_dead_load_breaks_a_bar_when_the_species_has_weakened_it(plastic, kine
     assert dp.read_history(folder)["time"] == history["time"]
     with pytest.raises(dp.InputError, match="the body has broken.*reset"):
         simulation.step(30)
+
+
+@pytest.mark.parametrize("shunted", [False, True])
+def test_a_piece_that_breaks_off_ends_the_run_unless_the_load_has_another_path(shunted):
+    """A bar is held at both ends, or at one, and pulled at two points. Its last fifth is weak, and is in tension."""
+    vertices, strength = np.linspace(0, 1, 101), np.sqrt(3 * E * GC / (8 * 0.05))
+    parts = {"a": (0, 0.7), "weak": (0.7, 1)}
+    domain = dp.line_mesh(vertices, parts)
+    domain = dp.Domain(domain.mesh, domain.boundaries, domain.regions, points={"pin": 0.6})
+    if shunted:  # the weak side takes 0.6 of the force until it breaks, and the strong side then takes it all
+        loads = [dp.Displacement("left", x=0), dp.Displacement("right", x=0)]
+        loads.append(dp.Force("pin", x=lambda t: -t * strength / 0.6))
+    else:
+        loads = [dp.Displacement("left", x=0), dp.Force("pin", x=lambda t: 3 * t * strength)]
+        loads.append(dp.Force("right", x=lambda t: t * strength))
+    x = fd.SpatialCoordinate(domain.mesh)[0]
+    toughness = {"a": 100 * GC, "weak": GC * (1 + 0.01 * abs(x - 0.85))}
+    history = break_(dp.Mechanics(domain, BRITTLE, "plane_stress", loads), [0.9, 1.2], toughness, 0.05, model="AT1")
+    assert (history["damage_max"][0], history["damage_max"][1] > 0.99) == (0, True)
+    assert history["ruptured"][1] == (not shunted)
+    if shunted:
+        assert_close(history["reaction_x_left"][1], 1.2 * strength / 0.6, 1e-3)
+    else:
+        assert_close(history["time"][1], 1, 0.02)
 
 
 @pytest.mark.parallel([1, 2])

@@ -35,7 +35,7 @@ class Fracture:
         *,
         model: str = "AT2",
         split: str | None = None,
-        plastic_work: float = 0,
+        plastic_work: float = 0.1,
         crack: Any = None,
         ingress: bool = False,
         tolerance: float = 1e-3,

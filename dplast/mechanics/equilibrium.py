@@ -25,8 +25,6 @@ from dplast.mechanics.points import MaterialPoints
 from dplast.mechanics.tether import Tether
 from dplast.mesh.parts import ByRegion
 
-_PARTED = 0.5  # the share of its forces that a broken body leaves to the tether
-
 
 class _Level(NamedTuple):
     """A converged load level."""
@@ -72,7 +70,7 @@ class Equilibrium(Solver):
         self._cracks = cracks = inputs.law("damage")
         degradation = cracks and Degradation(self._element, inputs["damage"], cracks.split)
         self._points = MaterialPoints(self._element, solids, self._u, self._c, inputs, self._followers, degradation)
-        self._tether = Tether(self.comm, body.dimension)
+        self._tether = Tether(self.comm, body.dimension, body.extent)
         self.adaptive = self._element.finite and self._points.plastic
         self.arguments = inputs.functions | {"c": self._c}
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
@@ -142,7 +140,7 @@ class Equilibrium(Solver):
             self._balance(self._guesses(time, force, held), force, held)
             if self._cracks:
                 self._tether.runs_away(force, self._u.dat.data_ro.ravel())
-        self.at_rest = not 1e-6 < self._tether.carried < _PARTED
+        self.at_rest = self._tether.parted or self._tether.carried < 1e-6
         self._finish(time, fraction, force)
 
     def _follow_crack(self, last: np.ndarray, force: np.ndarray, held: np.ndarray) -> None:
@@ -154,8 +152,9 @@ class Equilibrium(Solver):
                 if not tether.runs_away(force, self._u.dat.data_ro.ravel()):
                     return
             tether.tie(force, last)
-        self._newton.solve(last, held, force, self._force_scale, False, tether.springs)
-        tether.measure(force, self._u.dat.data_ro.ravel() - last)
+        tether.follow(last, self.inputs.functions["damage"].dat.data_ro)
+        self._newton.solve(last, held, force, self._force_scale, False, (tether.springs, tether.anchor))
+        tether.measure(force, self._u.dat.data_ro.ravel())
 
     def _balance(self, guesses: list[tuple[np.ndarray, bool]], force: np.ndarray, held: np.ndarray) -> None:
         for attempt, (guess, predict) in enumerate(guesses, 1):
@@ -238,7 +237,7 @@ class Equilibrium(Solver):
         self._fraction = self._reached
         if self._energies:
             self._energies.accept()
-        if self._tether.carried >= _PARTED:
+        if self._tether.parted:
             self.ended = "the body has broken, and cannot carry its loads"
         self._points.accept()
         self._keep()

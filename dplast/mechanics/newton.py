@@ -69,8 +69,8 @@ class Newton:
         """Solve from ``guess``, with the prescribed values ``held``.
 
         With ``predict``, the first iteration is purely elastic. It spreads an imposed displacement
-        through the body before any point may yield, and is exact when the step unloads. ``springs`` tie each
-        unknown to its guess.
+        through the body before any point may yield, and is exact when the step unloads. ``springs`` is each
+        unknown's stiffness, and the value that it is tied to.
         """
         self._start, guess, self._springs = guess, guess.copy(), springs
         guess[self.fixed] = held
@@ -153,7 +153,7 @@ class Newton:
             self.imbalance = internal - self._force
             self._free_residual = self.imbalance.copy() if returned else np.full_like(internal, np.nan)
             if self._springs is not None:
-                self._free_residual += self._springs * (x - self._start)
+                self._free_residual += self._springs[0] * (x - self._springs[1])
             self._free_residual[self.fixed] = 0
             self._norm = parallel.norm(self.comm, self._free_residual)
 
@@ -185,7 +185,7 @@ class Newton:
             with self.cost.timing("assembly_seconds"):
                 self._assemble(predicting=moved is not None)
                 if self._springs is not None:
-                    (springs := self._x.duplicate()).array[:] = self._springs
+                    (springs := self._x.duplicate()).array[:] = self._springs[0]
                     self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
                 if moved is not None:
                     self.matrix.multAdd(moved, self._residual, self._residual)
