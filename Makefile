@@ -7,10 +7,13 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 endif
 
-.PHONY: demo setup study bench test test-long verification lint
+.PHONY: demo gallery setup study bench test test-long verification lint
 
 demo: setup
 	$(BIN)/python demos/plate_hole.py
+
+gallery: setup
+	$(BIN)/python scripts/gallery.py
 
 setup: .venv/ready
 
@@ -35,7 +38,7 @@ test-long: setup
 
 verification: setup
 	$(BIN)/python -m pytest -q -s -m 'parallel[match]' $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \
-		accuracy loads drift conservative abaqus tables solvers temperature layers reactions)) \
+		accuracy loads drift conservative abaqus tables solvers temperature layers reactions finite fracture)) \
 		2>&1 | grep -E '^measured|passed|failed'
 
 lint: setup

@@ -32,14 +32,18 @@ def with_dplast():
 
     import dplast as dp
 
-    domain, D = dp.line_mesh(VERTICES), dp.Arrhenius(D0, ENERGY, "eV")
+    def rate(prefactor, energy):
+        law = dp.Arrhenius(prefactor, energy, "eV")
+        return law if heating_step else float(law(TEMPERATURE))
+
+    domain, D = dp.line_mesh(VERTICES), rate(D0, ENERGY)
     x = fd.SpatialCoordinate(domain.mesh)[0]
     beam = FLUX / (WIDTH * np.sqrt(2 * np.pi)) * fd.exp(-(((x - DEPTH) / WIDTH) ** 2) / 2)
-    traps = [dp.KineticTrap(density, CAPTURE * D, dp.Arrhenius(1e13, energy, "eV"), 0) for density, energy in TRAPS]
+    traps = [dp.KineticTrap(density, CAPTURE * D, rate(1e13, energy), 0) for density, energy in TRAPS]
     conditions = [dp.Concentration(["left", "right"], 0), dp.Source(lambda t: beam if t <= 400 else 0)]
     transport = dp.Transport(domain, dp.Diffusivity(D), conditions, transient=True, traps=traps)
     temperature = dp.Ramp([HEATING, HEATING + 100], [TEMPERATURE, TEMPERATURE + 100 * RATE])
-    simulation = dp.Simulation(transport=transport, temperature=temperature)
+    simulation = dp.Simulation(transport=transport, temperature=temperature if heating_step else None)
     began = perf_counter()
     history = simulation.run(TIMES, progress=False)
     return perf_counter() - began, history["substeps"].sum(), history["content"][0], history["flux_left+right"][1:]

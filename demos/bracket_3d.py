@@ -33,7 +33,7 @@ for position, (name, label) in enumerate({"c": "Concentration", "kappa": "Plasti
     ax = figure.add_subplot(1, 3, position, projection="3d")
     dp.plot.field(ax, simulation.snapshot(), name, label=label, cmap="YlGnBu")
     ax.view_init(elev=50)
-    ax.set(xlabel="x (mm)", ylabel="y (mm)", zlabel="z (mm)", yticks=[0, 20], zticks=[0, 30])
+    ax.set(xlabel="x (mm)", ylabel="y (mm)", zlabel="z (mm)", xticks=[0, 60], yticks=[0, 20], zticks=[0, 30])
 ax = figure.add_subplot(1, 3, 3, xlabel="Deflection at the bolt (mm)", ylabel="Force (kN)")
 ax.plot(-history["uz_bolt"], force, "o-")
 dp.plot.save(figure, "results/bracket/bracket.png")

@@ -1,7 +1,7 @@
 """Water ponds on a layered concrete section. Plain Galerkin (CG) goes negative; the bounded solver (NN) does not.
 
 Units: mm and days. c is the moisture taken up: 0 at the initial 60 % humidity, and 1 at saturation.
-docs/applications.md gives the sources and the limits.
+docs/gallery.md gives the sources and the limits.
 """
 
 import matplotlib.pyplot as plt

@@ -1,6 +1,6 @@
 """Hydrogen ahead of a blunting crack in iron: the problem of Sofronis and McMeeking, at two rates of loading.
 
-Units: mm, s, MPa, and atoms per mm3. docs/applications.md gives the sources.
+Units: mm, s, MPa, and atoms per mm3. docs/gallery.md gives the sources.
 """
 
 from pathlib import Path
@@ -16,7 +16,8 @@ domain = dp.read_mesh(Path(__file__).with_name("crack_tip.inp"))
 young, poisson, intensity, c0 = 207e3, 0.3, 89.2 * np.sqrt(1000), 2.084e12
 x, y = fd.SpatialCoordinate(domain.mesh)
 angle = fd.atan2(y, x)
-size = intensity * (1 + poisson) / young * (x * x + y * y) ** 0.25 / np.sqrt(2 * np.pi) * (3 - 4 * poisson - fd.cos(angle))
+size = intensity * (1 + poisson) / young * (x * x + y * y) ** 0.25 / np.sqrt(2 * np.pi)
+size *= 3 - 4 * poisson - fd.cos(angle)
 ux, uy = size * fd.cos(angle / 2), size * fd.sin(angle / 2)
 iron = dp.Solid(dp.Elasticity(young, poisson), dp.SwiftHardening(250, 250 / young, 0.2))
 trap = dp.OrianiTrap(lambda kappa: 10 ** (14.26 - 2.33 * fd.exp(-5.5 * kappa)), dp.Arrhenius(1, -60e3), 5.1e20)
@@ -24,7 +25,8 @@ trap = dp.OrianiTrap(lambda kappa: 10 ** (14.26 - 2.33 * fd.exp(-5.5 * kappa)), 
 
 def load_in(seconds):
     rim = dp.Displacement("outer", lambda t: t / seconds * ux, lambda t: t / seconds * uy)
-    mechanics = dp.Mechanics(domain, iron, "plane_strain", [dp.Displacement("ligament", y=0), rim], 2, kinematics="finite")
+    supports = [dp.Displacement("ligament", y=0), rim]
+    mechanics = dp.Mechanics(domain, iron, "plane_strain", supports, degree=2, kinematics="finite")
     transport = dp.Transport(
         domain, dp.Diffusivity(0.0127), [dp.Concentration(["crack", "outer"], c0)],
         transient=True, initial=c0, traps=[trap], drift=dp.StressDrift(2000, gas_constant=8314.5),

@@ -1,6 +1,6 @@
 """A notched steel bar carries a constant load, takes up hydrogen, and cracks after a delay.
 
-Units: mm, s, MPa, and c in ppm by weight. docs/applications.md says where each value comes from.
+Units: mm, s, MPa, and c in ppm by weight. docs/gallery.md says where each value comes from.
 """
 
 import matplotlib.pyplot as plt
@@ -14,7 +14,7 @@ import dplast as dp
 section = occ.WorkPlane().Rectangle(2.5, 3).Face() - occ.WorkPlane().MoveTo(2, -1).Rectangle(1, 1.5).Face()
 section -= occ.WorkPlane().Circle(2, 0, 0.5).Face()
 path = section * occ.WorkPlane().Rectangle(2.5, 0.3).Face()
-path.faces.maxh = 0.05
+path.faces.maxh, section.edges.Nearest((1.65, 0.35)).maxh = 0.045, 0.05
 sides = {"middle": lambda r, z: z < 1e-9, "end": lambda r, z: z > 3 - 1e-9}
 sides["surface"] = lambda r, z: (r > 2.5 - 1e-9) | (np.hypot(r - np.maximum(r, 2), z) < 0.5 + 1e-9)
 domain = dp.Domain(dp.generate_mesh(occ.Glue([path, section - path]), size=0.2, order=2).mesh, sides)
@@ -26,35 +26,36 @@ def toughness(c):
     return 15 * (1 - 0.89 * c / (c + np.exp(-30e3 / (8.314 * 300)) / 5.5e-5))
 
 
-def hold(net_stress, times, **options):
-    load = [dp.Displacement("middle", y=0), dp.Force("end", y=net_stress * np.pi * 1.5**2)]
+def pull(net_stress, times, ppm=1, **options):
+    load = [dp.Displacement("middle", y=0), dp.Force("end", y=lambda t: net_stress(t) * np.pi * 1.5**2)]
     mechanics = dp.Mechanics(domain, steel, "axisymmetric", load, degree=2, solver="direct")
-    drift, charging = dp.StressDrift(2000, 300, gas_constant=8314), [dp.EquilibriumConcentration("surface", 1)]
+    drift, charging = dp.StressDrift(2000, 300, gas_constant=8314), [dp.EquilibriumConcentration("surface", ppm)]
     transport = dp.Transport(domain, dp.Diffusivity(1e-5), charging, transient=True, drift=drift)
-    fracture = dp.Fracture(domain, toughness, length=0.12, model="AT1", plastic_work=0.1, ingress=True)
+    fracture = dp.Fracture(domain, toughness, length=0.12, model="AT1", ingress=True)
     return dp.Simulation(mechanics, transport, fracture=fracture).run(times, **options)
 
 
-# A run ends by itself when the bar parts. Its first row is in air, where nothing depends on time.
-month, stresses = 30 * 86400, np.array([1500, 1350, 1250, 1175, 1100, 950])
-runs = [hold(stress, [0, month]) for stress in stresses]
-hours, broken = (np.array([run[name][-1] for run in runs]) for name in ("time", "ruptured"))
-hours, broken = hours / 3600, broken == 1
+# A run ends by itself when the bar parts. In air nothing depends on time, so any load below the strength is safe.
+strength = pull(lambda t: t, [0, 4000], ppm=0)["time"][-1]
+month, stresses = 30 * 86400, np.array([2000, 1500, 1250, 1175, 1100, 950])
+runs = [pull(lambda t, stress=stress: stress, [0, month]) for stress in stresses]
+hours, broken = np.array([run["time"][-1] / 3600 for run in runs]), np.array([run["ruptured"][-1] == 1 for run in runs])
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
-ax.semilogx(hours[broken], stresses[broken], "o-", label="Broken")
+ax.axhline(strength, color="0.4", linestyle="--", label="Strength in air")
+ax.semilogx(hours[broken], stresses[broken], "o-", label="Broken in hydrogen")
 ax.semilogx(hours[~broken], stresses[~broken], "k>", label="Whole after 30 days")
 ax.set(xlabel="Time to failure (h)", ylabel="Load / area at the notch (MPa)")
-ax.legend(frameon=False)
+ax.legend(loc="center right")
 dp.plot.save(figure, "results/delayed_fracture.png")
 
 times = 3600 * hours[2] * np.linspace(0, 1.1, 40)
-film = hold(stresses[2], times, snapshots=times).snapshots
+film = pull(lambda t: stresses[2], times, snapshots=times).snapshots
 if domain.comm.rank == 0:
     figure, writer = plt.figure(figsize=(8, 3.6), layout="constrained"), PillowWriter(fps=6)
     with writer.saving(figure, "results/delayed_fracture.gif", dpi=90):
         for time, frame in [*film.items(), *[[*film.items()][-1]] * 8]:
             figure.clear()
-            style = {"mirror": "y", "deform": 1, "hide": 0.9}
+            style = {"mirror": "y", "deform": 1, "hide": 0.7}
             left, right = figure.subplots(1, 2, sharey=True, subplot_kw={"xlabel": "r (mm)"})
             dp.plot.field(left, frame, "c", label="Hydrogen (ppm)", limits=(0, 1.6), **style)
             dp.plot.field(right, frame, "damage", label="Damage", limits=(0, 1), cmap="YlOrRd", **style)

@@ -1,6 +1,6 @@
 """Hydrogen gathers ahead of a blunt notch in iron. SI units; concentrations in atoms per cubic metre.
 
-docs/applications.md gives the source of each parameter, and the limits of the model.
+docs/gallery.md gives the source of each parameter, and the limits of the model.
 """
 
 import matplotlib.pyplot as plt

@@ -1,6 +1,6 @@
 """Two electrode particles: graphite through a fast cycle, and silicon swelling fourfold. Units: micrometres, s, MPa.
 
-c is the filled share of the lithium sites. docs/applications.md gives the sources and the limits.
+c is the filled share of the lithium sites. docs/gallery.md gives the sources and the limits.
 """
 
 import matplotlib.pyplot as plt

@@ -8,7 +8,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support import PLATE_MESH, ROOT
+from support import PLATE_MESH, ROOT, assert_close
 
 import dplast as dp
 
@@ -78,7 +78,7 @@ def test_hydrogen_peaks_ahead_of_the_notch_in_equilibrium_with_the_stress():
 @pytest.mark.long
 def test_the_particles_surfaces_yield_both_ways():
     script = demo("lithium_particle")
-    for history, strength in ((script["graphite"], 30), (script["silicon"], 980)):
+    for history, strength in ((script["graphite"], 30), (script["silicon"], 1000 * np.exp(-0.025))):
         assert history["sigma_zz_surface"].min() < -strength < strength < history["sigma_zz_surface"].max()
         assert 0 == history["c_min"].min() < history["c_max"].max() <= 1
         np.testing.assert_allclose(history["stored"], history["supplied"], atol=1e-6 * history["stored"].max())
@@ -88,10 +88,30 @@ def test_the_particles_surfaces_yield_both_ways():
 
 @pytest.mark.long
 def test_fast_loading_drains_the_lattice_at_a_blunting_tip():
-    slow, fast = (
-        run.profile([(0.005, 0), (0.05, 0)])["c"] / 2.084e12 for run in demo("crack_blunting")["runs"].values()
-    )
+    script = demo("crack_blunting")
+    slow, fast = (run.profile([(0.005, 0), (0.05, 0)])["c"] / 2.084e12 for run in script["runs"].values())
     assert fast.min() < 0.5 < 0.99 < slow.min() < 1.5 < slow.max()
+    # No outside value is known for the transient, so its steps are refined.
+    usual, line = script["runs"][130], [(x, 0) for x in np.geomspace(0.005, 1, 60)]
+    before = usual.profile(line)
+    finer = dp.Simulation(usual.mechanics, usual.transport, temperature=300, stepping=dp.Stepping(tolerance=3e-6))
+    finer.run([130], progress=False)
+    for name in ("c", "c_trapped"):
+        assert_close(before[name], finer.profile(line)[name], 0.02)
+
+
+@pytest.mark.long
+def test_a_bar_that_is_safe_in_air_fails_in_hydrogen_and_later_under_less_load(tmp_path):
+    script = demo("delayed_fracture")
+    hours, runs = script["hours"], script["runs"]
+    assert (script["stresses"].max() < script["strength"] < 4000, list(script["broken"])) == (
+        True,
+        [True] * 5 + [False],
+    )
+    assert (np.diff(hours, prepend=0) > 0).all()
+    assert max(run["damage_max"][0] for run in runs) < 0.5 < 0.99 < min(run["damage_max"][-1] for run in runs[:5])
+    assert_close(max(script["film"]) / 3600, hours[2], 0.02)  # from 40 times, as from two
+    assert (tmp_path / "results" / "delayed_fracture.gif").exists()
 
 
 def test_only_galerkin_goes_negative_in_the_concrete(capsys):

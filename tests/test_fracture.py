@@ -219,7 +219,7 @@ def test_a_dead_load_breaks_a_bar_when_the_species_has_weakened_it(plastic, kine
     assert_close(3 * GC * (1 - 0.5 * history["c_A"]) / (16 * 0.1), start["elastic_energy"], 0.02)
     assert_close(history["c_A"], 1 - np.exp(-history["time"]), 0.005)
     assert dp.read_history(folder)["time"] == history["time"]
-    with pytest.raises(dp.InputError, match="the body has broken.*reset"):
+    with pytest.raises(dp.InputError, match=r"the body has broken.*reset"):
         simulation.step(30)
 
 
@@ -327,8 +327,14 @@ def test_bad_fracture_is_refused_and_coarse_cells_are_pointed_out():
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("length", "c0", "peak", "at"),
-    [(0.05, 0, 568.2, 0.00561), (0.05, 0.1, 415.9, 0.00404), (0.05, 0.5, 286.8, 0.0028), (0.05, 1, 247.7, 0.00242), (0.015, 0, 691.3, 0.00557)],
-)  # fmt: skip
+    [
+        (0.05, 0, 568.2, 0.00561),
+        (0.05, 0.1, 415.9, 0.00404),
+        (0.05, 0.5, 286.8, 0.0028),
+        (0.05, 1, 247.7, 0.00242),
+        (0.015, 0, 691.3, 0.00557),
+    ],
+)
 def test_the_peaks_of_the_notched_square(length, c0, peak, at):
     """The values are a separate NumPy code's, with converged passes."""
     simulation = notched.pulled(notched.square(*notched.band(length, 7 if length > 0.02 else 5)), length, c0)

@@ -24,6 +24,11 @@ class Growth(Solver):
         "damage {damage_max:.3f}",
     )
     adaptive = leads = True
+    _found: np.ndarray  # by the last pass, from the damage that was `_given` to the deformation
+    _solves: int  # these three are of the trial step
+    _passes: int
+    _push: float
+    _answered: bool  # whether the deformation was at rest in the last pass
 
     def __init__(self, body: Body, inputs: Inputs, field: PhaseField, broken: np.ndarray, settled: float) -> None:
         super().__init__(body, inputs)

@@ -136,7 +136,7 @@ class MaterialPoints:
         def fill(predicting: bool = False) -> None:
             stress = self.accepted_stress if predicting else self.stress
             acting = self._acting(stress) if self.finite else stress
-            own = projection and projection.own_modulus(acting[:, 0])
+            own: Any = projection and projection.own_modulus(acting[:, 0])
             edges = np.empty((2, *stress.shape)) if projection and self._general else None
 
             def moduli(chunk: slice) -> np.ndarray:
