@@ -7,6 +7,9 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 endif
 
+on_two_ranks = mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest $(1) --color=no : \
+	-n 1 $(BIN)/python -m pytest $(1) -qq --color=no --disable-warnings
+
 .PHONY: demo gallery setup study bench test test-long verification lint
 
 demo: setup
@@ -30,11 +33,11 @@ bench: setup
 
 test: setup
 	$(BIN)/python -m pytest -n 2 --dist loadfile
-	mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest --color=no : \
-		-n 1 $(BIN)/python -m pytest -qq --color=no --disable-warnings
+	$(call on_two_ranks)
 
 test-long: setup
 	$(BIN)/python -m pytest -n 2 -m 'parallel[match] and long'
+	$(call on_two_ranks,-m 'parallel[match] and long')
 
 verification: setup
 	$(BIN)/python -m pytest -q -s -m 'parallel[match]' $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \

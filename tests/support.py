@@ -137,6 +137,15 @@ def run(mechanics=None, transport=None, times=(1.0,), probes=None, **options):
     return dp.Simulation(mechanics, transport, **options).run(times, probes, progress=False)
 
 
+def long(*parameters):
+    """A case of a parametrised test that `make test-long` runs."""
+    return pytest.param(*parameters, marks=pytest.mark.long)
+
+
+def long_on_two_ranks(test):
+    return pytest.mark.long(test) if fd.COMM_WORLD.size > 1 else test
+
+
 def measured(what, value):
     """`make verification` collects these lines."""
     print(f"\nmeasured: {os.environ['PYTEST_CURRENT_TEST'].split('::')[1].split()[0]}: {what} {value:.3g}")

@@ -15,6 +15,7 @@ from support import (
     box,
     imbalance,
     interval,
+    long_on_two_ranks,
     mapped,
     measured,
     rectangle,
@@ -130,6 +131,7 @@ def test_a_weak_source_far_from_the_front_keeps_its_species(reference):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("hypothesis", "degree"), [("plane_stress", 1), ("axisymmetric", 2)])
+@long_on_two_ranks
 def test_with_drift_traps_and_a_restart(folder, hypothesis, degree):
     def simulation():
         solid = dp.Solid(ELASTIC, dp.PerfectPlasticity(YIELD), kinematic_modulus=1e4, swelling=1e-3)

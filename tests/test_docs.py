@@ -69,6 +69,7 @@ def test_the_bracket_is_in_equilibrium():
     assert history["kappa_max"][-1] > 0
 
 
+@pytest.mark.long
 def test_hydrogen_peaks_ahead_of_the_notch_in_equilibrium_with_the_stress():
     ligament = demo("hydrogen_notch")["ligament"]
     np.testing.assert_allclose(ligament["c"], 2e21 * np.exp(2e-6 * ligament["sigma_h"] / (8.314 * 300)), rtol=0.02)
@@ -114,6 +115,7 @@ def test_a_bar_that_is_safe_in_air_fails_in_hydrogen_and_later_under_less_load(t
     assert (tmp_path / "results" / "delayed_fracture.gif").exists()
 
 
+@pytest.mark.long
 def test_only_galerkin_goes_negative_in_the_concrete(capsys):
     demo("concrete_moisture")
     least = dict(re.findall(r"(\w+): least c = (\S+);", capsys.readouterr().out))

@@ -246,6 +246,7 @@ def test_a_cantilever_curls_under_a_follower_pressure(solver):
 
 
 @pytest.mark.parametrize("quadrilateral, degree", [(True, 1), (True, 2), (False, 2)])
+@pytest.mark.long
 def test_a_tube_doubles_its_bore_without_locking(quadrilateral, degree):
     domain = sector(rectangle(6, 8, quadrilateral=quadrilateral), 1, 2, degree=degree)
     x, y = fd.SpatialCoordinate(domain.mesh)

@@ -54,6 +54,7 @@ def test_patch(name, degree):
     check_patch(domain, degree)
 
 
+@pytest.mark.long
 def test_an_extruded_mesh_is_not_cut_through_its_layers():
     with warns(r"wedges \(44\) are split into 132 hexahedra"):
         check_stretched_bar(dp.read_mesh(DATA / "meshes" / "wedges.msh"))

@@ -5,7 +5,18 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from support import SIDES, assert_close, box, imbalance, measured, paraview_grid, rectangle, run, warns
+from support import (
+    SIDES,
+    assert_close,
+    box,
+    imbalance,
+    long_on_two_ranks,
+    measured,
+    paraview_grid,
+    rectangle,
+    run,
+    warns,
+)
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
 import dplast as dp
@@ -105,6 +116,7 @@ def test_a_barrier_on_a_wall_a_pipe_and_a_vessel(hypothesis, ratio):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("options", [{}, {"conservative": True}, {"lumped": False, "bounds": None}, {"solver": "amg"}])
+@long_on_two_ranks
 def test_the_time_lag_of_a_laminate(options):
     """Ash, Barrer and Palmer (1965). Weak traps in the second layer multiply what it holds by 3."""
     gas, traps = [dp.Sieverts("left", 1), dp.Sieverts("right", 0)], {"b": [dp.OrianiTrap(2e6, 1, 1e6)]}

@@ -12,6 +12,7 @@ from support import (
     assert_order,
     bar,
     box,
+    long,
     mapped,
     measured,
     rectangle,
@@ -46,7 +47,12 @@ def cylinder(hypothesis, tensor_cells, degree, **options):
 @pytest.mark.filterwarnings("ignore:The plastic strain exceeds")
 @pytest.mark.parametrize(
     ("hypothesis", "element"),
-    [(h, e) for h in ("plane_strain", "axisymmetric", "3d") for e in ELEMENTS if (h, e) != ("3d", "Q2")],
+    [
+        *(("axisymmetric", e) for e in ELEMENTS),
+        ("3d", "Q1"),
+        long("3d", "P2"),
+        *(long("plane_strain", e) for e in ELEMENTS),
+    ],
 )
 def test_hills_cylinder(hypothesis, element):
     simulation, probes = cylinder(hypothesis, *ELEMENTS[element], solver="direct")
@@ -101,6 +107,7 @@ def test_a_slab_agrees_with_plane_strain():
     assert second["reaction_y_left"][-1] == pytest.approx(-70 * 0.5, rel=1e-6)
 
 
+@pytest.mark.long
 def test_an_axisymmetric_solid_agrees_with_its_wedge():
     """A tube clamped at one end, so that it bends and shears, with a species that softens it."""
     solid = dp.Solid(ELASTIC, dp.LinearHardening(lambda c: YIELD * (1 - 0.3 * c), 5e3))
@@ -141,7 +148,7 @@ def test_kirsch():
     assert errors[1] < min(errors[0] / 2, 0.02)
 
 
-@pytest.mark.parametrize(("quadrilateral", "degree"), [(False, 1), (False, 2), (True, 1), (True, 2)])
+@pytest.mark.parametrize(("quadrilateral", "degree"), [(False, 1), (False, 2), (True, 1), long(True, 2)])
 def test_manufactured_elasticity(quadrilateral, degree):
     errors = []
     for n in (16, 32):

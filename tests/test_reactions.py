@@ -124,6 +124,7 @@ def test_the_species_laws_read_an_extent(reader):
         assert_close(closed(clock, [1, 2], traps=[dp.OrianiTrap(*laws, 1e9)])["c_max"], [1 / 2, 1 / 3], 1e-7)
 
 
+@pytest.mark.long
 def test_a_scale_that_is_tighter_than_its_metal_grows_by_its_own_diffusivity():
     fast = dp.Reaction(lambda c, extent: 1e5 * c * (1 - extent), consumes=100)
     tight = dp.Diffusivity(lambda extent: 1 - 0.9 * extent)

@@ -12,7 +12,7 @@ import time
 import numpy as np
 import pytest
 import resumable
-from support import DATA, assert_histories_agree, python, start_python
+from support import DATA, assert_histories_agree, long, python, start_python
 
 import dplast as dp
 
@@ -43,7 +43,7 @@ def kill_session(leader):
                 os.kill(pid, signal.SIGKILL)
 
 
-@pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])
+@pytest.mark.parametrize(("before", "after"), [long(1, 2), (2, 1)])
 def test_killed_and_resumed_on_other_ranks(folder, whole, before, after):
     with start_python(resumable.__file__, folder, ranks=before) as process:
         assert any(line.startswith("step 2/") for line in process.stdout)

@@ -15,6 +15,7 @@ def test_model_two_agrees_with_the_poster(reference, zeta, published):
     assert history["ux_A"][15] == pytest.approx(published, rel=0.01)
 
 
+@pytest.mark.long
 def test_the_report(folder):
     command = ["-m", "dplast", "study", "--coarse", "--out", folder]
     with start_python(*command) as process:

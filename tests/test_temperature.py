@@ -14,6 +14,7 @@ from support import (
     assert_close,
     bar,
     imbalance,
+    long_on_two_ranks,
     measured,
     rectangle,
     run,
@@ -46,6 +47,7 @@ def test_arrhenius_in_each_unit():
 
 
 @pytest.mark.parallel([1, 2])
+@long_on_two_ranks
 def test_the_desorption_spectrum_of_tungsten():
     """The Ogorodnikova case of FESTIM's verification report. The table is from finite volumes under SciPy's BDF."""
     table = {350: 1.227, 400: 3.746, 431: 4.548, 450: 4.295, 500: 3.166, 550: 1.757, 600: 0.7233, 650: 0.2916}

@@ -17,6 +17,7 @@ from support import (
     bar,
     imbalance,
     interval,
+    long_on_two_ranks,
     measured,
     rectangle,
     run,
@@ -216,6 +217,7 @@ def test_kinetics_against_the_ordinary_differential_equation():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("tolerance", [None, 1e-2])
+@long_on_two_ranks
 def test_new_traps_drain_the_lattice_and_nothing_is_lost(tolerance):
     domain, lattice, sites = rectangle(8, 4, 2e-3, 1e-3), 2e21, 5.1e29
     solid = dp.Solid(dp.Elasticity(207e9, 0.3), dp.LinearHardening(lambda c: 250e6 * (1 - 1e-27 * c), 2e9))
@@ -249,6 +251,7 @@ def test_which_concentration_degrades(degrading):
     assert (history["c_mean"][0], history["reaction_y_top"][0]) == pytest.approx((c, stress(c)), rel=1e-5)
 
 
+@pytest.mark.long
 def test_swelling_sphere():
     from netgen import occ
 
