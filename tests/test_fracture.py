@@ -13,6 +13,8 @@ from support import (
     assert_histories_agree,
     box,
     imbalance,
+    long,
+    mapped,
     measured,
     paraview_grid,
     rectangle,
@@ -238,13 +240,51 @@ def test_a_piece_that_breaks_off_ends_the_run_unless_the_load_has_another_path(s
         loads.append(dp.Force("right", x=lambda t: t * strength))
     x = fd.SpatialCoordinate(domain.mesh)[0]
     toughness = {"a": 100 * GC, "weak": GC * (1 + 0.01 * abs(x - 0.85))}
-    history = break_(dp.Mechanics(domain, BRITTLE, "plane_stress", loads), [0.9, 1.2], toughness, 0.05, model="AT1")
+    mechanics = dp.Mechanics(domain, BRITTLE, "plane_stress", loads)
+    history = break_(mechanics, [0.9, 1.2], toughness, 0.05, model="AT1")
     assert (history["damage_max"][0], history["damage_max"][1] > 0.99) == (0, True)
     assert history["ruptured"][1] == (not shunted)
     if shunted:
         assert_close(history["reaction_x_left"][1], 1.2 * strength / 0.6, 1e-3)
     else:
         assert_close(history["time"][1], 1, 0.02)
+        with warns("somewhere between t = 0.9 and 1.2"):
+            break_(
+                mechanics,
+                [0.9, 1.2],
+                toughness,
+                0.05,
+                model="AT1",
+                simulation={"stepping": dp.Stepping(tolerance=None)},
+            )
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kinematics", ["small", "finite"])
+@pytest.mark.filterwarnings("ignore:The plastic strain exceeds")
+def test_a_tough_bar_that_collapses_has_ruptured_then(kinematics):
+    """At its yield stress without hardening; and with it, at finite strain, at Considere's load."""
+    modulus = 3 * (kinematics == "finite")
+    pull = dp.Traction("top", y=lambda t: t)
+    history = break_(block("plane_stress", pull, ductile(modulus=modulus), kinematics=kinematics), [1, 1e4], 1e6)
+    slope = 1 / (1 / E + 1 / modulus) if modulus else 0
+    assert (list(history["ruptured"]), history["passes"].sum() < 500) == ([0, 1], True)
+    assert_close(history["time"][1], slope / np.exp(1 - 1.5 / modulus) if modulus else 1.5, 0.002)
+
+
+@pytest.mark.parametrize("kinematics", ["small", long("finite")])
+def test_a_thin_ductile_tube_bursts(kinematics):
+    """It flows at the pressure ``2/sqrt(3) sigma_y ln(b/a)``, and its plastic work soon breaks it."""
+    domain = mapped(
+        rectangle(4, 48, quadrilateral=True), lambda s, t: [(1 + 0.1 * s) * f(t * np.pi / 2) for f in (np.cos, np.sin)]
+    )
+    conditions = [dp.Displacement("bottom", y=0), dp.Displacement("top", x=0), dp.Pressure("left", lambda t: t)]
+    steel = dp.Solid(dp.Elasticity(210e3, 0.3), dp.LinearHardening(600, 1000))
+    mechanics = dp.Mechanics(domain, steel, "plane_strain", conditions, kinematics=kinematics)
+    x, y = fd.SpatialCoordinate(domain.mesh)
+    history = break_(mechanics, [50, 1e4], 0.7 * (1 + 0.2 * (x - y) ** 2), 0.08, model="AT1")
+    assert (list(history["ruptured"]), history["damage_max"][0], history["damage_max"][1] > 0.99) == ([0, 1], 0, True)
+    assert_close(history["time"][1], 2 / np.sqrt(3) * 600 * np.log(1.1), 0.03)
 
 
 @pytest.mark.parallel([1, 2])

@@ -67,7 +67,8 @@ class Solver(ABC):
     respond: Callable[[], bool]  # solves those, and renews its inputs; True if they are at rest
     moved = False  # whether a leader's last solve changed its fields
     at_rest = True  # whether a solver that is led could stay as it is
-    ended: str | None = None  # why no step can follow the accepted one
+    insisting = False  # the stepper's: this is one more attempt at a step that has failed however far it was cut
+    ended: str | None = None  # why no step can follow the trial one
     conditions: Sequence[Any] = ()
     loads: Sequence[Any] = ()  # every NodalLoad and NodalValue that it follows in time
 
@@ -121,6 +122,10 @@ class Solver(ABC):
 
     @abstractmethod
     def rollback(self) -> None: ...
+
+    def can_insist(self) -> bool:
+        """Whether it would solve in another way while ``insisting``."""
+        return False
 
     def diagnose(self, time: float, fraction: float) -> str | None:
         """Why the attempt beyond these loads has just failed and what to do, if this solver knows."""

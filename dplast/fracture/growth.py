@@ -81,12 +81,17 @@ class Growth(Solver):
     def _scale(self) -> float:
         return (self.tolerance / 1e-4) ** 0.25 if self.tolerance else np.inf
 
+    @property
+    def _must_do(self) -> bool:
+        """Whether no shorter step is to be had."""
+        return self.insisting or self._refusals >= _MOST_REFUSALS
+
     def _runs(self) -> bool:
         return self._growth > min(1.6 * self._scale * _GROWTH, 0.9) and bool(self.tolerance)
 
     def _refuse_if_long(self) -> None:
         """A crack that runs from a small push is unstable, and that is the answer. From a large one it must wait."""
-        if self._runs() and self._push > self._scale * _PUSH and self._refusals < _MOST_REFUSALS:
+        if self._runs() and self._push > self._scale * _PUSH and not self._must_do:
             self._refusals += 1
             raise StepTooLong(float(np.clip(0.8 * self._scale * _PUSH / self._push, 0.3, 0.6)))
 
@@ -97,9 +102,7 @@ class Growth(Solver):
 
     def leniency(self) -> float:
         """A crack advances by small jumps from cell to cell, and by large ones. No step resolves those."""
-        if (
-            self._growth > max(10 * self._push, 0.05) and self._push <= self._scale * _PUSH
-        ) or self._refusals >= _MOST_REFUSALS:
+        if self._must_do or (self._growth > max(10 * self._push, 0.05) and self._push <= self._scale * _PUSH):
             return np.inf
         advancing = parallel.magnitude(self.comm, (self._found - self._accepted)[self._found > 0.7])
         return 1 + min(advancing / 0.005, 30) ** 2

@@ -119,7 +119,7 @@ class Equilibrium(Solver):
         if self._levels:
             self._points.prepare()
         self._points.restore(self._kept["stress_modes"], self._kept["strain_modes"])
-        self._trial = None
+        self._trial = self.ended = None
         self._tether.release()
         self._results.refresh()
 
@@ -134,27 +134,37 @@ class Equilibrium(Solver):
             force, held = (old + fraction * (new - old) for old, new in zip(self._origin, (force, held), strict=True))
         if self._followers:
             self._followers.set(time, fraction, self._jumped_from)
-        if self._cracks and self._trial and parallel.anywhere(self.comm, force):
-            self._follow_crack(self._trial.u, force, held)
+        if self._cracks and (self._trial or self.insisting) and parallel.anywhere(self.comm, force):
+            self._follow_crack((self._trial or self._levels[-1]).u, force, held)
         else:
             self._balance(self._guesses(time, force, held), force, held)
             if self._cracks:
                 self._tether.runs_away(force, self._u.dat.data_ro.ravel())
-        self.at_rest = self._tether.parted or self._tether.carried < 1e-6
+        self.at_rest = self._tether.at_rest
+        self.ended = "the body has broken, and cannot carry its loads" if self._tether.parted else None
         self._finish(time, fraction, force)
 
     def _follow_crack(self, last: np.ndarray, force: np.ndarray, held: np.ndarray) -> None:
-        """A later pass, under applied forces."""
-        tether = self._tether
-        if tether.springs is None:
+        """A later pass under applied forces, or a collapse."""
+        if not self._trial:
+            self._tether.runs_away(force, last)
+            self._tether.tie(force, last)
+        elif not self._tether.tied:
             with suppress(StepFailure):
                 self._balance([(last, False)], force, held)
-                if not tether.runs_away(force, self._u.dat.data_ro.ravel()):
+                if not self._tether.runs_away(force, self._u.dat.data_ro.ravel()):
                     return
-            tether.tie(force, last)
-        tether.follow(last, self.inputs.functions["damage"].dat.data_ro)
-        self._newton.solve(last, held, force, self._force_scale, False, (tether.springs, tether.anchor))
-        tether.measure(force, self._u.dat.data_ro.ravel())
+            self._tether.tie(force, last)
+
+        def tied(*springs: np.ndarray) -> np.ndarray:
+            self._newton.solve(last, held, force, self._force_scale, False, springs)
+            return self._u.dat.data_ro.ravel()
+
+        self._tether.follow(last, self.inputs.functions["damage"].dat.data_ro, tied)
+
+    def can_insist(self) -> bool:
+        """A body that collapses goes on until it tears."""
+        return bool(self._cracks and self._levels) and parallel.anywhere(self.comm, self._levels[-1].force)
 
     def _balance(self, guesses: list[tuple[np.ndarray, bool]], force: np.ndarray, held: np.ndarray) -> None:
         for attempt, (guess, predict) in enumerate(guesses, 1):
@@ -237,8 +247,6 @@ class Equilibrium(Solver):
         self._fraction = self._reached
         if self._energies:
             self._energies.accept()
-        if self._tether.parted:
-            self.ended = "the body has broken, and cannot carry its loads"
         self._points.accept()
         self._keep()
         for name, strain in (("plastic", self.field("kappa")), ("swelling", self._points.known.swelling)):

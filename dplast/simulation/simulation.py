@@ -79,7 +79,7 @@ class Simulation:
         renamed = {type(mechanics): {"c": "c_total"}} if degrading == "total" else {}
         self._coupled = Coupled(self._problems, self.coupling, renamed)  # type: ignore[arg-type]
         self._body, self._solvers = self._coupled.body, self._coupled.solvers
-        self._stepper = Stepper(self._coupled, stepping or Stepping())
+        self._stepper = Stepper(self._coupled, stepping or Stepping(), self.start)
 
     @property
     def time(self) -> float | None:

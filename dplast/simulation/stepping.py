@@ -24,6 +24,7 @@ from dplast.simulation.coupling import Coupled
 # Error control stops at this share of an interval: a jump in the data has an error that no step removes.
 _FINEST = 1e-9
 _FINEST_LOAD = 1e-4  # the same for plasticity
+_SHARP = 1e-3  # of the time so far: a step that is short enough to say when a body fails
 _NOTABLE = 0.05  # an error of the path that is worth a warning
 
 
@@ -52,8 +53,8 @@ class Stepping:
 
 
 class Stepper:
-    def __init__(self, coupled: Coupled, stepping: Stepping) -> None:
-        self.coupled, self.stepping = coupled, stepping
+    def __init__(self, coupled: Coupled, stepping: Stepping, origin: float) -> None:
+        self.coupled, self.stepping, self._origin = coupled, stepping, origin
         self.time: float | None = None  # the last that converged
         self.suggested = math.inf  # by error control
         self.substeps = self.cuts = 0
@@ -138,12 +139,16 @@ class Stepper:
         suggested = self.suggested if timed else math.inf
         shortest = _FINEST_LOAD * (end - position)
         least, trouble = 0.0, -math.inf  # the shortest step worth trying until `trouble` is passed
+        defeat: DplastError | None = None  # to raise if one more attempt fails
         while position < end and not self.ended:
             self.before_attempt()
+            for solver in coupled.solvers:
+                solver.insisting = defeat is not None
             longest = min(limit, suggested, (timed and self.stepping.max_step) or math.inf)
             count = max(math.ceil((end - position) / min(longest, refined) - 1e-9), 1)
             following = end if count == 1 else position + (end - position) / count
             step, accurate = following - position, False
+            sharp = step <= max(_SHARP * (position - timed * self._origin), finest)
             try:
                 time, fraction = (following, 1.0) if instant is None else (instant, following)
                 coupled.solve(time, fraction, adaptive=self.tolerance is not None)
@@ -152,6 +157,8 @@ class Stepper:
                     to_row = (self._target if timed else end) - following
                     accurate, suggested = self._control(step, suggested, finest, to_row, end - following, leniency)
                     self.suggested = suggested if timed else self.suggested
+                if self.ended and self.tolerance and leniency < math.inf and not sharp:
+                    accurate, suggested = False, min(suggested, step / 2)
                 if accurate and leniency < math.inf:
                     accurate, refined = self._refine(step, shortest, time)
             except StepTooLong as refusal:
@@ -163,9 +170,13 @@ class Stepper:
             except (StepFailure, MaterialError) as failure:
                 if position >= trouble:
                     least, trouble = step / 2**self.stepping.max_cuts, following
+                if defeat:
+                    raise defeat from None
                 if step / 2 < max(0.75 * least, math.ulp(end)):
-                    raise self._explain(failure, position, instant) from None
-                limit, self.cuts = step / 2, self.cuts + 1
+                    if not (self.stepping.max_cuts and any(solver.can_insist() for solver in coupled.solvers)):
+                        raise self._explain(failure, position, instant) from None
+                    defeat = self._explain(failure, position, instant) if sharp else None
+                limit, self.cuts = step if defeat else step / 2, self.cuts + 1
             finally:
                 for solver in [] if accurate else coupled.solvers:
                     solver.rollback()
@@ -176,11 +187,17 @@ class Stepper:
                 if timed and leniency == math.inf and solver.transient:
                     solver.jump(following)
             self.substeps += 1
-            position = following
+            position, defeat = following, None
             if position >= trouble:
                 limit *= 2
             if timed:
                 self.time, self.step = position, step
+            if timed and self.ended and self.tolerance is None:
+                parallel.warn(
+                    coupled.body.comm,
+                    f"The run ended somewhere between t = {position - step:g} and {position:g}. To find that time, "
+                    "leave Stepping(tolerance=) at its default.",
+                )
 
     def _control(
         self, step: float, suggested: float, finest: float, to_row: float, to_turn: float, leniency: float
