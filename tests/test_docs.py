@@ -8,7 +8,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support import PLATE_MESH, ROOT, assert_close
+from support import PLATE_MESH, ROOT, assert_close, measured
 
 import dplast as dp
 
@@ -79,11 +79,18 @@ def test_hydrogen_peaks_ahead_of_the_notch_in_equilibrium_with_the_stress():
 @pytest.mark.long
 def test_the_particles_surfaces_yield_both_ways():
     script = demo("lithium_particle")
-    for history, strength in ((script["graphite"], 30), (script["silicon"], 1000 * np.exp(-0.025))):
-        assert history["sigma_zz_surface"].min() < -strength < strength < history["sigma_zz_surface"].max()
+    hoop = script["graphite"]["sigma_zz_surface"]
+    assert hoop.min() < -30 < 30 < hoop.max()
+    # The probe reads the middle of the last cell, which has some radial stress. Kirchhoff's stress is the flow stress,
+    # and Cauchy's is less by the elastic change of volume, 2 sigma_y (1 - 2 nu) / E.
+    hoop = script["silicon"]["sigma_zz_surface"] - script["silicon"]["sigma_xx_surface"]
+    assert hoop.min() < -1000
+    assert_close(hoop[-1], 1000 * np.exp(-2 * 1000 * 0.5 / 40e3), 1e-3)
+    for history in (script["graphite"], script["silicon"]):
         assert 0 == history["c_min"].min() < history["c_max"].max() <= 1
         np.testing.assert_allclose(history["stored"], history["supplied"], atol=1e-6 * history["stored"].max())
-    np.testing.assert_allclose(script["volume"], 1 + 3 * script["silicon"]["c_mean"], rtol=1e-3)
+    # The elastic changes of volume cancel only once the moduli are uniform again.
+    assert_close(script["volume"][-1], 1 + 3 * script["silicon"]["c_mean"][-1], 1e-3)
     assert script["volume"][-1] > 3.9
 
 
@@ -97,8 +104,14 @@ def test_fast_loading_drains_the_lattice_at_a_blunting_tip():
     before = usual.profile(line)
     finer = dp.Simulation(usual.mechanics, usual.transport, temperature=300, stepping=dp.Stepping(tolerance=3e-6))
     finer.run([130], progress=False)
-    for name in ("c", "c_trapped"):
-        assert_close(before[name], finer.profile(line)[name], 0.02)
+    after = finer.profile(line)
+    assert_close(before["c"], after["c"], 0.02)
+    # The trapped species falls 200-fold across the plastic strain's gradient, so it is measured against its peak.
+    measured(
+        "trapped, of its peak", gap := np.abs(before["c_trapped"] - after["c_trapped"]).max() / after["c_trapped"].max()
+    )
+    measured("trapped, of itself", np.abs(before["c_trapped"] / after["c_trapped"] - 1).max())
+    assert gap < 0.02
 
 
 @pytest.mark.long

@@ -9,6 +9,7 @@ import shutil
 import signal
 import time
 
+import cracking
 import numpy as np
 import pytest
 import resumable
@@ -145,3 +146,13 @@ def test_ctrl_c_finishes_the_row_and_can_be_resumed(folder, reference):
     np.testing.assert_allclose(
         run(resume=True)["ux_A"], dp.read_history(DATA / "plate" / "I-one-way.csv")["ux_A"], 1e-6
     )
+
+
+def test_a_stored_run_with_layers_finite_strain_and_damage_resumes(folder):
+    stored = shutil.copytree(DATA / "format3_cracking", folder / "run")
+    whole, resumed = cracking.run(folder / "whole"), cracking.run(stored)
+    assert (0 < whole["damage_P"][1] < whole["damage_P"][-1], whole["kappa_P"][1] > 0) == (True, True)
+    names = ("ux_P", "c_P", "oxide_P", "damage_P", "kappa_P", "reaction_y_top", "plastic_energy", "stored")
+    assert_histories_agree(resumed, {name: whole[name] for name in ("time", *names)}, 1e-3)
+    np.testing.assert_array_equal(resumed["c_P"][:2], dp.read_history(DATA / "format3_cracking")["c_P"])
+    assert resumed.snapshots[0.2]["damage"].max() == pytest.approx(whole["damage_max"][1], rel=1e-3)

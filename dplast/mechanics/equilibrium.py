@@ -249,6 +249,10 @@ class Equilibrium(Solver):
             self._energies.accept()
         self._points.accept()
         self._keep()
+        if not self.ended:  # the strains of loose pieces mean nothing
+            self._point_out(unstable)
+
+    def _point_out(self, unstable: bool) -> None:
         for name, strain in (("plastic", self.field("kappa")), ("swelling", self._points.known.swelling)):
             if not self._element.finite and parallel.magnitude(self.comm, strain * self._intact()) > 0.2:
                 self._warn_once(
