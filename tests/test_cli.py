@@ -35,6 +35,7 @@ def test_flags_reach_the_problem(folder):
     assert (code, "step " in output, "0.05782 mm at peak" in output) == (0, False, True)
 
 
+@pytest.mark.long
 def test_collapse(folder):
     code, output = plate("--solid", "perfect", "--coupling", "uncoupled", "--mesh", PLATE_MESH, "--out", folder, *QUICK)
     assert code == 1

@@ -63,6 +63,7 @@ def test_the_plate_demo_is_the_benchmark(tmp_path):
     assert len(list(tmp_path.glob("results/plate/figures/*.png"))) == 4
 
 
+@pytest.mark.long
 def test_the_bracket_is_in_equilibrium():
     history = demo("bracket_3d")["history"]
     np.testing.assert_allclose(history["reaction_z_wall"], -history["reaction_z_bolt hole"], rtol=1e-4)

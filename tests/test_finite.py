@@ -18,6 +18,7 @@ from support import (
     assert_histories_agree,
     box,
     imbalance,
+    long_on_two_ranks,
     mapped,
     measured,
     rectangle,
@@ -117,6 +118,7 @@ def test_the_tangent_equals_finite_differences(element):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("element", BARS)
+@long_on_two_ranks
 def test_a_bar_is_stretched_to_twice_its_length_and_passes_a_quarter_of_the_flow(element):
     mechanics = block(element, metal(), dp.Displacement("top", y=lambda t: t))
     ends = [dp.Concentration("bottom", 1), dp.Concentration("top", 0)]
@@ -203,6 +205,7 @@ def test_a_swollen_film_flows_both_ways():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("element", ["plane_stress", "plane_strain", "axisymmetric"])
+@pytest.mark.long
 def test_small_loads_give_the_small_strain_answer(element):
     def solve(kinematics):
         domain, hypothesis, degree = ELEMENTS[element]()
@@ -229,6 +232,7 @@ def test_a_pressure_acts_on_the_deformed_surface(element):
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct"])
+@pytest.mark.long
 def test_a_cantilever_curls_under_a_follower_pressure(solver):
     """The elastica, with EI = 1 and a pressure of 12 on a length of 1."""
 

@@ -14,6 +14,7 @@ from support import (
     box,
     imbalance,
     long,
+    long_on_two_ranks,
     mapped,
     measured,
     paraview_grid,
@@ -99,6 +100,7 @@ def test_the_profile_beside_a_crack(model):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kinematics", ["small", "finite"])
+@long_on_two_ranks
 def test_a_long_bar_breaks_where_it_is_weakest_with_the_energy_of_one_crack(kinematics):
     domain = dp.line_mesh(np.linspace(0, 1, 101), {"a": (0, 0.3), "weak": (0.3, 0.31), "b": (0.31, 1)})
     ends = [dp.Displacement("left", x=0), dp.Displacement("right", x=lambda t: t)]
@@ -262,6 +264,7 @@ def test_a_piece_that_breaks_off_ends_the_run_unless_the_load_has_another_path(s
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kinematics", ["small", "finite"])
 @pytest.mark.filterwarnings("ignore:The plastic strain exceeds")
+@long_on_two_ranks
 def test_a_tough_bar_that_collapses_has_ruptured_then(kinematics):
     """At its yield stress without hardening; and with it, at finite strain, at Considere's load."""
     modulus = 3 * (kinematics == "finite")
@@ -289,6 +292,7 @@ def test_a_thin_ductile_tube_bursts(kinematics):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("conservative", [False, True])
+@long_on_two_ranks
 def test_the_environment_enters_only_a_crack_that_reaches_it(conservative):
     cracks = {
         "open": lambda x, y: (abs(y - 0.2) < 0.025) & (x < 0.8),

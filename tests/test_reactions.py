@@ -18,6 +18,7 @@ from support import (
     bar,
     box,
     imbalance,
+    long_on_two_ranks,
     measured,
     paraview_grid,
     rectangle,
@@ -205,6 +206,7 @@ def everything(folder, times, peak=400, ratio=4, speed=2, edge=0.5, resume=True)
 
 
 @pytest.mark.parallel([1, 2])
+@long_on_two_ranks
 def test_everything_together_balances_and_resumes(folder):
     warnings.filterwarnings("ignore", "Plastic flow changes direction")
     times = [0, 0.25, 0.5, 1]

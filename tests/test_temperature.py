@@ -157,6 +157,7 @@ def test_a_constrained_bar_yields_when_heated_and_is_left_in_tension(hypothesis,
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("hypothesis", ["axisymmetric", "spherical"])
+@pytest.mark.long
 def test_thermal_stress_in_a_rod_and_a_ball(hypothesis, degree):
     """Timoshenko and Goodier, for a temperature that rises by 100 r^2."""
     domain = line(200, hypothesis=hypothesis)
