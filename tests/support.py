@@ -13,6 +13,7 @@ import pytest
 
 import dplast as dp
 from dplast.fem import cells, parallel
+from dplast.fem.kernels import vector_assembler
 from dplast.mesh.parts import Boundary, Region
 
 DATA = Path(__file__).parent / "data"
@@ -210,3 +211,22 @@ def python(*arguments, **options):
             process.terminate()
             raise
     return process.returncode, output
+
+
+def tangent_checker(points):
+    """The matrix of ``points``, and a call for its relative error at a displacement, against central differences."""
+    (matrix, assemble), force = points.stiffness(), vector_assembler(points.internal_force())
+    along, product = matrix.createVecs()
+
+    def error(base, random, step):
+        along.array[:], forces = random.normal(size=along.size), []
+        for offset in (step, -step, 0):
+            points.u.dat.data[:] = base + offset * along.array.reshape(base.shape)
+            points.prepare()
+            assert points.update()
+            forces.append(force())
+        assemble()
+        matrix.mult(along, product)
+        return np.abs((forces[0] - forces[1]) / (2 * step) - product.array).max() / np.abs(product.array).max()
+
+    return matrix, error

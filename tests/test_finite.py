@@ -24,11 +24,11 @@ from support import (
     rectangle,
     run,
     sector,
+    tangent_checker,
     warns,
 )
 
 import dplast as dp
-from dplast.fem.kernels import vector_assembler
 from dplast.mechanics.element import Element
 from dplast.mechanics.follower import Followers
 from dplast.mechanics.logarithm import Stretch
@@ -93,22 +93,13 @@ def test_the_tangent_equals_finite_differences(element):
     if element != "plane_stress":  # whose pressure has no exact slope
         (followers := Followers(domain, kind, [dp.Pressure("right", 3e3)], u)).set(0, 1, None)
     points = MaterialPoints(kind, ByRegion(domain, metal(kinematic=7e3, swelling=0.1), dp.Solid), u, c, {}, followers)
-    (matrix, assemble), force = points.stiffness(), vector_assembler(points.internal_force())
-    direction, product = matrix.createVecs()
+    _, error = tangent_checker(points)
     x, errors = fd.Function(kind.vector_space).interpolate(domain.mesh.coordinates).dat.data_ro, []
     points.reset()
     c.dat.data[:] = random.uniform(0, 1, c.dat.data.shape)
     rough = 0.02 * random.normal(size=x.shape) * (x > 0)
     for base in (0 * x, 0.3 * x, 0.3 * x + rough, 0.1 * x + 0.2 * x * x[..., ::-1] - rough):
-        direction.array[:], forces = random.normal(size=direction.size), []
-        for step in (1e-7, -1e-7, 0):
-            u.dat.data[:] = base + step * direction.array.reshape(base.shape)
-            points.prepare()
-            assert points.update()
-            forces.append(force())
-        assemble()
-        matrix.mult(direction, product)
-        errors.append(np.abs((forces[0] - forces[1]) / 2e-7 - product.array).max() / np.abs(product.array).max())
+        errors.append(error(base, random, 1e-7))
         points.accept()
         c.dat.data[:] += 0.3
     measured("relative error", max(errors))

@@ -20,11 +20,11 @@ from support import (
     paraview_grid,
     rectangle,
     run,
+    tangent_checker,
     warns,
 )
 
 import dplast as dp
-from dplast.fem.kernels import vector_assembler
 from dplast.mechanics.degradation import Degradation
 from dplast.mechanics.element import Element
 from dplast.mechanics.points import MaterialPoints
@@ -136,25 +136,10 @@ def test_the_damaged_tangent_equals_finite_differences(element, split, kinematic
     damage.dat.data[:] = random.uniform(0, 1, damage.dat.data.shape)
     solids = ByRegion(domain, ductile(20, 100, 50), dp.Solid)
     points = MaterialPoints(kind, solids, u, c, {}, None, Degradation(kind, damage, split))
-    (matrix, assemble), force = points.stiffness(), vector_assembler(points.internal_force())
-    direction, product = matrix.createVecs()
+    matrix, error = tangent_checker(points)
     points.reset()
     for size in (1e-3, 0.02, 0.02):
-        base, direction.array[:], forces = (
-            size * random.normal(size=u.dat.data.shape),
-            random.normal(size=direction.size),
-            [],
-        )
-        for step in (1e-8, -1e-8, 0):
-            u.dat.data[:] = base + step * direction.array.reshape(base.shape)
-            points.prepare()
-            assert points.update()
-            forces.append(force())
-        assemble()
-        matrix.mult(direction, product)
-        np.testing.assert_allclose(
-            (forces[0] - forces[1]) / 2e-8, product.array, atol=1e-6 * np.abs(product.array).max()
-        )
+        assert error(size * random.normal(size=u.dat.data.shape), random, 1e-8) < 1e-6
         assert matrix.isSymmetric(1e-9 * E) or not points.symmetric
         points.accept()
     assert points.values("kappa").max() > 0.01

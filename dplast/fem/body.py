@@ -74,3 +74,10 @@ class Body:
         """Each quadrature point's share of the body, as (cell, point)."""
         space = self.at_points().function_space()
         return vector_assembler(fd.TestFunction(space) * self.weight * self.dx)()[cells.cell_nodes(space)]
+
+    @cached_property
+    def volumes_at_points(self) -> np.ndarray:
+        """The same, in the order of the values of a function from ``at_points``."""
+        volumes = np.empty(self.point_volumes.size)
+        volumes[cells.cell_nodes(self.at_points().function_space())] = self.point_volumes
+        return volumes

@@ -82,6 +82,18 @@ def warn(comm: Comm, message: str) -> None:
         warnings.warn(message, DplastWarning, stacklevel=depth)
 
 
+class Warned(set[str]):
+    """The keys of the warnings that have been given."""
+
+    def __init__(self, comm: Comm) -> None:
+        self._comm = comm
+
+    def once(self, key: str, message: str) -> None:
+        if key not in self:
+            self.add(key)
+            warn(self._comm, message)
+
+
 def total(comm: Comm, values: Any) -> float:
     local = float(np.add.reduce(values, axis=None))
     return comm.allreduce(local) if comm.size > 1 else local

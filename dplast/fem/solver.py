@@ -75,7 +75,7 @@ class Solver(ABC):
     def __init__(self, body: Body, inputs: Inputs) -> None:
         self.body, self.inputs, self.comm, self.cost = body, inputs, body.comm, Cost()
         self.arguments = inputs.functions  # every Function that its laws read, by name
-        self._warned: set[str] = set()
+        self._warned = parallel.Warned(self.comm)
 
     @abstractmethod
     def reset(self, time: float) -> None:
@@ -162,8 +162,3 @@ class Solver(ABC):
             if not function.ufl_shape:
                 found[cells.is_quadrature(function.function_space())][name] = sample(function)
         return found
-
-    def _warn_once(self, key: str, message: str) -> None:
-        if key not in self._warned:
-            self._warned.add(key)
-            parallel.warn(self.comm, message)

@@ -133,7 +133,7 @@ class Growth(Solver):
         coarse = (np.ptp(nodal[damaged], axis=1) > 0.75) | (sizes > 0.6 * length)
         if parallel.anywhere(self.comm, coarse):
             _, point = parallel.at_minimum(self.comm, -sizes[coarse], x[coarse].mean(axis=1))
-            self._warn_once(
+            self._warned.once(
                 "coarse",
                 f"The cells in the damaged zone at {place(point)} are too large for the length {length:g}, so the "
                 f"crack is too tough. Make them at most {length / 2:g} along its path, and better {length / 5:g}.",
@@ -159,12 +159,11 @@ class Growth(Solver):
         }
 
     def report(self) -> dict[str, float]:
-        points = cells.cell_nodes(self._field.toughness.function_space())
-        areas = self.body.point_volumes * self._field.crack_density().dat.data_ro[points]
+        areas = self.body.volumes_at_points * self._field.crack_density().dat.data_ro
         return {
             "damage_max": parallel.largest(self.comm, self._accepted),
             "crack_area": parallel.total(self.comm, areas),
-            "fracture_energy": parallel.total(self.comm, areas * self._field.toughness.dat.data_ro[points]),
+            "fracture_energy": parallel.total(self.comm, areas * self._field.toughness.dat.data_ro),
         }
 
     def outputs(self) -> dict[str, fd.Function]:

@@ -7,8 +7,9 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import InputError, check_choice, check_number
-from dplast.fem import Body, Field, Inputs, cells, petsc
+from dplast.fem import Body, Field, Inputs, petsc
 from dplast.fem.graph import Patches
+from dplast.fem.sites import Sites
 from dplast.fem.symbolic import Parameter, check_parameter
 from dplast.fracture.field import PhaseField
 from dplast.fracture.growth import Growth
@@ -67,9 +68,8 @@ class Fracture:
         domain, space = self.domain, self.damage.function_space()
         if not (isinstance(where, str) and where in domain.regions) or where in domain.boundaries:
             return Boundary(domain, where).nodes(space)
-        inside = 1.0 * np.isin(np.arange(domain.mesh.cell_set.size), Region(domain, where).cells())
-        corners = cells.global_nodes(space)[cells.cell_nodes(space)]
-        return np.flatnonzero(Patches(corners, space.node_set.size, domain.comm).largest(inside)[0])
+        patches = Patches(*Sites(domain.mesh).side_numbers(), domain.comm)
+        return np.flatnonzero(patches.largest(1.0 * Region(domain, where).flags())[0])
 
     def build(self, body: Body, inputs: Inputs) -> Growth:
         if "tensile energy" not in inputs:

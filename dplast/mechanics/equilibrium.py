@@ -2,40 +2,28 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from dplast.errors import SolverFailure, StepFailure, place
 from dplast.fem import Arrays, Body, Fingerprint, Inputs, Sample, Solver, parallel, petsc
-from dplast.fem.cells import AXES, cell_nodes, evaluated
-from dplast.fem.symbolic import lift
+from dplast.fem.cells import AXES, cell_nodes
 from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
+from dplast.mechanics.cautions import Cautions
 from dplast.mechanics.degradation import Degradation
 from dplast.mechanics.energy import Energies
 from dplast.mechanics.follower import Followers
 from dplast.mechanics.kinematics import FiniteStrain
+from dplast.mechanics.levels import Level, Levels
 from dplast.mechanics.loading import Loading
 from dplast.mechanics.newton import Newton
 from dplast.mechanics.path import Flow, path_error
 from dplast.mechanics.points import MaterialPoints
 from dplast.mechanics.tether import Tether
 from dplast.mesh.parts import ByRegion
-
-
-class _Level(NamedTuple):
-    """A converged load level."""
-
-    time: float
-    u: np.ndarray
-    force: np.ndarray
-
-
-def _necking_strain(solid: Any) -> float | None:
-    return getattr(solid.hardening, "necking_strain", None)
 
 
 class Equilibrium(Solver):
@@ -75,10 +63,7 @@ class Equilibrium(Solver):
         self.arguments = inputs.functions | {"c": self._c}
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
         self._assigned = "c" not in inputs and given is None
-        self._necking = None  # at each point, where its flow curve ends
-        if any(map(_necking_strain, solids.materials)):
-            ends = solids.select(lambda solid: lift(_necking_strain(solid) or np.inf))
-            self._necking = evaluated(ends, body.at_points().function_space())
+        self._cautions = Cautions(self._points, self._warned)
 
     def _at_temperature(self) -> None:
         """Other simulations may share these loads."""
@@ -90,15 +75,13 @@ class Equilibrium(Solver):
         self._points.reset()
         self._results.follow(self._points, self._c, fed="c" in self.inputs)
         self._newton = Newton(self._points, self._loading, self._nonlinear, self.cost)
-        self._levels: list[_Level] = []  # the last two
-        self._older: tuple[_Level, float] | None = None  # the one before, if the loads went on by this ratio
-        self._ratio: float | None = None  # that of the trial step
+        self._levels = Levels(self._element, self._loading.supports.fixed)
         self._force_scale, self._imbalance = 0.0, np.zeros(self._u.dat.data_ro.size)
         self._reported_kappa = np.zeros(len(self._points.state.dat.data_ro))
         self._origin: tuple[Any, Any] = 0.0, 0.0  # the force and the displacement that a jump starts from
         self._jumped_from: float | None = None
         self._error = self._largest_error = 0.0  # of the trial step, and of any since the last row
-        self._flow = Flow(self._points, self._volumes) if self.adaptive else None
+        self._flow = Flow(self._points, self.body.volumes_at_points) if self.adaptive else None
         self._fraction = self._length = 0.0  # reached at the last time, and of the trial step
         degradation, self.ended = self._points.degradation, None
         self._energies = degradation and Energies(self._points, degradation, self._cracks.plastic_work)
@@ -109,14 +92,14 @@ class Equilibrium(Solver):
         shown = self._read | {"last_displacement": self._u, "strain_modes": self._points.strain}
         self._kept = {name: function.dat.data_ro.copy() for name, function in shown.items()}
         self._kept["stress_modes"] = self._points.values("stress").copy()
-        self._trial: _Level | None = None
+        self._trial: Level | None = None
         self._tether.release()
 
     def rollback(self) -> None:
         for name, function in (self._read | {"last_displacement": self._u}).items():
             if not (function is self._c and self._assigned):
                 function.dat.data[:] = self._kept[name]
-        if self._levels:
+        if self._levels.last:
             self._points.prepare()
         self._points.restore(self._kept["stress_modes"], self._kept["strain_modes"])
         self._trial = self.ended = None
@@ -128,14 +111,15 @@ class Equilibrium(Solver):
             self._c.dat.data[:] = self._given.at(time)
         self._points.prepare()
         self._points.check()
-        self._check_locking()
+        self._cautions.of_locking()
         force, held = self._loading.at(time)
         if fraction < 1:
             force, held = (old + fraction * (new - old) for old, new in zip(self._origin, (force, held), strict=True))
         if self._followers:
             self._followers.set(time, fraction, self._jumped_from)
-        if self._cracks and (self._trial or self.insisting) and parallel.anywhere(self.comm, force):
-            self._follow_crack((self._trial or self._levels[-1]).u, force, held)
+        start = self._trial or (self._levels.last if self.insisting else None)
+        if self._cracks and start and parallel.anywhere(self.comm, force):
+            self._follow_crack(start.u, force, held)
         else:
             self._balance(self._guesses(time, force, held), force, held)
             if self._cracks:
@@ -164,7 +148,8 @@ class Equilibrium(Solver):
 
     def can_insist(self) -> bool:
         """A body that collapses goes on until it tears."""
-        return bool(self._cracks and self._levels) and parallel.anywhere(self.comm, self._levels[-1].force)
+        last = self._levels.last
+        return bool(self._cracks and last and parallel.anywhere(self.comm, last.force))
 
     def _balance(self, guesses: list[tuple[np.ndarray, bool]], force: np.ndarray, held: np.ndarray) -> None:
         for attempt, (guess, predict) in enumerate(guesses, 1):
@@ -176,45 +161,27 @@ class Equilibrium(Solver):
                     raise
 
     def _finish(self, time: float, fraction: float, force: np.ndarray) -> None:
-        self._reached, passed = fraction, time - self._levels[-1].time if self._levels else 0
+        self._reached, passed = fraction, time - self._levels.last.time if self._levels.last else 0
         self._length = passed if self._fraction == 1 else fraction - self._fraction
-        self._trial = _Level(time, self._u.dat.data_ro.flatten(), force)
+        self._trial = Level(time, self._u.dat.data_ro.flatten(), force)
         self._results.refresh()
 
     def jump(self, time: float) -> None:
-        self._jumped_from, self._fraction = self._levels[-1].time, 0.0
+        last = self._levels.last
+        assert last is not None
+        self._jumped_from, self._fraction = last.time, 0.0
         if self._flow:
             self._flow.accept(0)
-        self._origin = self._levels[-1].force, self._levels[-1].u[self._loading.supports.fixed]
+        self._origin = last.force, last.u[self._loading.supports.fixed]
 
     def _guesses(self, time: float, force: np.ndarray, held: np.ndarray) -> list[tuple[np.ndarray, bool]]:
         """Starting points to try, each with whether it needs the elastic predictor."""
         guesses = [(self._kept["last_displacement"].flatten(), True)]
-        self._ratio = self._ratio if self._trial else None
         if self._trial is not None:
             guesses.insert(0, (self._trial.u.copy(), False))
-        elif len(self._levels) == 2 and (ratio := self._continuation(time, force, held)) is not None:
-            before, last = self._levels
-            guess = last.u + ratio * (last.u - before.u)
-            if self._element.finite and self._older and self._older[0].time < before.time < last.time < time:
-                older, earlier_ratio = self._older  # a third level follows the curve of the path
-                bend = last.u - before.u - earlier_ratio * (before.u - older.u)
-                guess += bend * ratio * (1 + ratio) * earlier_ratio / (1 + earlier_ratio)
+        elif (guess := self._levels.extrapolated(time, force, held)) is not None:
             guesses.insert(0, (guess, False))
-            self._ratio = ratio
         return guesses
-
-    def _continuation(self, time: float, force: np.ndarray, held: np.ndarray) -> float | None:
-        """If the loads go on as in the last step, how far, as a multiple of that step."""
-        comm, fixed = self.comm, self._loading.supports.fixed
-        before, last = self._levels
-        changes = [(last.force - before.force, force - last.force), ((last.u - before.u)[fixed], held - last.u[fixed])]
-        ratio = (time - last.time) / (last.time - before.time) if last.time > before.time else 0.0
-        for old, new in changes:
-            if size := parallel.dot(comm, old, old):
-                ratio = parallel.dot(comm, old, new) / size
-        aligned = all(parallel.norm(comm, new - ratio * old) <= 1e-8 * parallel.norm(comm, new) for old, new in changes)
-        return ratio if aligned and 0 < ratio <= 5 else None
 
     def error(self, to_row: float, to_turn: float) -> float:
         return self._flow.error(self._length) if self._flow else 0.0
@@ -222,25 +189,16 @@ class Equilibrium(Solver):
     def path_error(self) -> float:
         assert self._trial is not None
         if self._points.plastic:
-            forced = parallel.anywhere(self.comm, self._trial.force != (self._levels[-1].force if self._levels else 0))
-            self._error = path_error(self._points, self._kept["stress_modes"], self._volumes, forced)
+            last = self._levels.last
+            forced = parallel.anywhere(self.comm, self._trial.force != (last.force if last else 0))
+            self._error = path_error(self._points, self._kept["stress_modes"], self.body.volumes_at_points, forced)
         return self._error
-
-    @cached_property
-    def _volumes(self) -> np.ndarray:
-        """Of the quadrature points."""
-        volumes = np.empty(self.body.point_volumes.size)
-        volumes[cell_nodes(self._points.state.function_space())] = self.body.point_volumes
-        return volumes
 
     def accept(self) -> None:
         assert self._trial is not None
-        unstable = (
-            self._element.finite and not self._cracks and "unstable" not in self._warned and self._newton.unstable()
-        )
+        unstable = self._cautions.unstable(self._newton)
         self._largest_error = max(self._largest_error, self._error)
-        self._older = (self._levels[0], self._ratio) if self._ratio else None
-        self._levels = [*self._levels[-1:], self._trial]
+        self._levels.accept(trial := self._trial)
         self._force_scale, self._imbalance = self._newton.force_scale, self._newton.imbalance
         if self._flow:  # the end of a jump says nothing of the rate in time
             self._flow.accept(self._length * (self._reached < 1 or self._fraction == 1))
@@ -250,43 +208,7 @@ class Equilibrium(Solver):
         self._points.accept()
         self._keep()
         if not self.ended:  # the strains of loose pieces mean nothing
-            self._point_out(unstable)
-
-    def _point_out(self, unstable: bool) -> None:
-        for name, strain in (("plastic", self.field("kappa")), ("swelling", self._points.known.swelling)):
-            if not self._element.finite and parallel.magnitude(self.comm, strain * self._intact()) > 0.2:
-                self._warn_once(
-                    "strain",
-                    f"The {name} strain exceeds 0.2, where small-strain theory is a poor guide. "
-                    "Use Mechanics(..., kinematics='finite').",
-                )
-        if unstable:
-            self._warn_once(
-                "unstable",
-                f"The equilibrium at t = {self._levels[-1].time:g} is not stable: a real part would buckle, neck or "
-                "form a shear band, and carry less. To follow that, give the mesh or the load a small imperfection.",
-            )
-        if self._necking is not None and parallel.anywhere(
-            self.comm, self.field("kappa") * self._intact() > self._necking
-        ):
-            self._warn_once(
-                "necking",
-                "The plastic strain has passed the necking point of the tensile test, beyond which the flow curve is "
-                "taken as level. To go on hardening, extend the table, or fit a law such as SwiftHardening to it.",
-            )
-
-    def _intact(self) -> Any:
-        """Whether each point is outside the cracks, whose strains mean little."""
-        return self._points.degradation.g > 0.1 if self._points.degradation else True
-
-    def _check_locking(self) -> None:
-        known, plastic = self._points.known, self._points.plastic
-        if self._element.locks and (plastic or parallel.anywhere(self.comm, known.bulk > 15 * known.shear)):
-            self._warn_once(
-                "locking",
-                "This element locks under plastic or nearly incompressible flow: it is too stiff, and overestimates "
-                "collapse loads. Use degree=2, or quadrilaterals or hexahedra with dilatation='auto'.",
-            )
+            self._cautions.of_step(trial.time, unstable)
 
     def diagnose(self, time: float, fraction: float) -> str | None:
         """An inverted cell; or collapse, if applied forces met points that flow freely, or a body that deforms far."""
@@ -317,7 +239,7 @@ class Equilibrium(Solver):
         return fields.FIELDS[name][1](self._points)
 
     def report(self) -> dict[str, float]:
-        comm, kappa = self.comm, self.field("kappa")
+        comm, kappa, volumes = self.comm, self.field("kappa"), self.body.volumes_at_points
         by_cell = cell_nodes(self._points.state.function_space())
         # A point that stays on the yield surface under a held load creeps by the solver's tolerance.
         grown = kappa - self._reported_kappa > 1e-6 * kappa
@@ -329,10 +251,10 @@ class Equilibrium(Solver):
             "yielding_pct": parallel.percentage(comm, grown[by_cell].any(axis=1)),
         }
         for name, flags in (("plastic_area_pct", kappa > 0), ("yielding_area_pct", grown)):
-            row[name] = 100 * parallel.total(comm, self._volumes * flags) / parallel.total(comm, self._volumes)
+            row[name] = 100 * parallel.total(comm, volumes * flags) / parallel.total(comm, volumes)
         row["plastic_error_pct"], self._largest_error = round(100 * self._largest_error, 2), 0.0
         if self._energies:
-            row |= self._energies.report(self._volumes) | {"ruptured": int(bool(self.ended))}
+            row |= self._energies.report(volumes) | {"ruptured": int(bool(self.ended))}
         reactions = self._loading.supports.totals(comm, self._imbalance)
         return row | {f"reaction_{AXES[axis]}_{part}": value for (part, axis), value in reactions.items() if part}
 
@@ -356,19 +278,10 @@ class Equilibrium(Solver):
             state["flow_rate"] = points, self._flow.rate
         if self._energies:
             state["energies"] = points, self._energies.kept
-        blank = _Level(np.nan, 0 * self._imbalance, 0 * self._imbalance)
-        for name, level in zip(("before", "last"), [blank, blank, *self._levels][-2:], strict=True):
-            state[f"{name}_time"] = level.time
-            state[f"{name}_displacement"] = (nodes, level.u.reshape(shape))
-            state[f"{name}_force"] = (nodes, level.force.reshape(shape))
-        return state
+        return state | self._levels.state(shape)
 
     def restore(self, state: Mapping[str, Any]) -> None:
-        self._levels = [
-            _Level(state[f"{name}_time"], state[f"{name}_displacement"].ravel(), state[f"{name}_force"].ravel())
-            for name in ("before", "last")
-            if np.isfinite(state[f"{name}_time"])
-        ]
+        self._levels.restore(state)
         self._points.state.dat.data[:] = state["plastic_modes_and_kappa"]
         if isinstance(self._points.kinematics, FiniteStrain):
             self._points.kinematics.undo[:] = state["inverse_plastic_gradient"]

@@ -87,6 +87,10 @@ class Region(_Part):
         inside = np.concatenate([self.mesh.cell_subset(marker).indices for marker in self.markers()])
         return inside[inside < self.mesh.cell_set.size]
 
+    def flags(self) -> np.ndarray:
+        """Whether each of this rank's own cells is in it."""
+        return np.isin(np.arange(self.mesh.cell_set.size), self.cells())
+
     def measure(self, degree: int) -> Any:
         return fd.dx("everywhere" if self.where is None else self._distinct_markers(), domain=self.mesh, degree=degree)
 

@@ -146,7 +146,7 @@ class Balance(Solver):
             self._rate, self._step = self._step.final_rate(lambda level: level.c), None
         self._show(state)
         if state.columns["floored_pct"]:
-            self._warn_once(
+            self._warned.once(
                 "floor",
                 f"From t = {state.time:g}, compression drives the diffusivity down to its floor in part of the body. "
                 "The column floored_pct gives the share.",
@@ -189,7 +189,7 @@ class Balance(Solver):
         if not self.terms.transient:  # a uniform field has no throughput but rounding error
             reference += 1e-6 * self._flux.matrix.norm(PETSc.NormType.INFINITY) * abs(row["c_max"])
         if abs(state.added) > _NOTABLE_SHARE * reference:
-            self._warn_once(
+            self._warned.once(
                 "balance",
                 f"At t = {state.time:g} the bounds {'add' if state.added > 0 else 'remove'} "
                 f"{100 * abs(state.added) / max(reference, abs(state.added)):.2g} % of the species that "

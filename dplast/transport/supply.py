@@ -99,7 +99,7 @@ class Supply:
     def __init__(
         self, body: Body, domain: Domain, conditions: Sequence[Any], potential: Potential, temperature: Load | None
     ) -> None:
-        self.body, self._potential, self._warned, space = body, potential, set[str](), body.space
+        self.body, self._potential, self._warned, space = body, potential, parallel.Warned(body.comm), body.space
 
         def integral(condition: Any, name: str) -> NodalLoad:
             form = partial(body.weighted, measure=part_of(domain, condition).measure(4))
@@ -162,7 +162,7 @@ class Supply:
         if not isinstance(condition, Sieverts) and "interface" not in self._warned:
             differ = largest(potential.solubility) > -1.001 * largest(-potential.solubility)
             if parallel.anywhere(self.body.comm, differ & (constraint.value.at(time) != 0)):
-                self._warn_once(
+                self._warned.once(
                     "interface",
                     f"{label(condition)} spans regions of different solubility, and c cannot have one value on both "
                     "sides of their interface. It holds on the more soluble side there, and species flows between "
@@ -204,13 +204,8 @@ class Supply:
         return flows
 
     def _jump(self, first: Constraint, second: Constraint, where: str) -> None:
-        self._warn_once(
+        self._warned.once(
             "jump",
             f"Conflicting conditions meet: {first.value.name} and {second.value.name} differ {where}. The later "
             "one holds there, and the flux near that point does not converge as the mesh is refined.",
         )
-
-    def _warn_once(self, key: str, message: str) -> None:
-        if key not in self._warned:
-            self._warned.add(key)
-            parallel.warn(self.body.comm, message)

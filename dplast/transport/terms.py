@@ -50,5 +50,5 @@ def placed(domain: Domain, given: Any) -> list[Placed]:
     """From one law, a list of them, or a dict of either by region."""
     if not isinstance(given, Mapping):
         return [Placed(law, None) for law in (given if isinstance(given, Iterable) else [given])]
-    flags = {where: np.isin(np.arange(domain.mesh.cell_set.size), Region(domain, where).cells()) for where in given}
+    flags = {where: Region(domain, where).flags() for where in given}
     return [Placed(law, flags[where]) for where, laws in given.items() for law, _ in placed(domain, laws)]

@@ -1,0 +1,62 @@
+"""Warnings that a converged deformation may not be that of the real part."""
+
+from typing import Any
+
+import numpy as np
+
+from dplast.fem import parallel
+from dplast.fem.cells import evaluated
+from dplast.fem.symbolic import lift
+from dplast.mechanics.newton import Newton
+from dplast.mechanics.points import MaterialPoints
+
+
+def _necking_strain(solid: Any) -> float | None:
+    return getattr(solid.hardening, "necking_strain", None)
+
+
+class Cautions:
+    def __init__(self, points: MaterialPoints, warned: parallel.Warned) -> None:
+        self._points, self._warned, self._comm = points, warned, points.comm
+        self._necking = None  # at each point, where its flow curve ends
+        if any(map(_necking_strain, points.solids.materials)):
+            ends = points.solids.select(lambda solid: lift(_necking_strain(solid) or np.inf))
+            self._necking = evaluated(ends, points.element.at_points().function_space())
+
+    def of_locking(self) -> None:
+        points, known = self._points, self._points.known
+        if points.element.locks and (points.plastic or parallel.anywhere(self._comm, known.bulk > 15 * known.shear)):
+            self._warned.once(
+                "locking",
+                "This element locks under plastic or nearly incompressible flow: it is too stiff, and overestimates "
+                "collapse loads. Use degree=2, or quadrilaterals or hexahedra with dilatation='auto'.",
+            )
+
+    def unstable(self, newton: Newton) -> bool:
+        """Whether the trial state is, and that is news. It may assemble the tangent, so ask before accepting."""
+        points = self._points
+        return points.finite and not points.degradation and "unstable" not in self._warned and newton.unstable()
+
+    def of_step(self, time: float, unstable: bool) -> None:
+        """Once it is accepted."""
+        points, kappa = self._points, self._points.values("kappa")[:, 0]
+        intact = points.degradation.g > 0.1 if points.degradation else True  # the strains of cracks mean little
+        for name, strain in (("plastic", kappa), ("swelling", points.known.swelling)):
+            if not points.finite and parallel.magnitude(self._comm, strain * intact) > 0.2:
+                self._warned.once(
+                    "strain",
+                    f"The {name} strain exceeds 0.2, where small-strain theory is a poor guide. "
+                    "Use Mechanics(..., kinematics='finite').",
+                )
+        if unstable:
+            self._warned.once(
+                "unstable",
+                f"The equilibrium at t = {time:g} is not stable: a real part would buckle, neck or "
+                "form a shear band, and carry less. To follow that, give the mesh or the load a small imperfection.",
+            )
+        if self._necking is not None and parallel.anywhere(self._comm, kappa * intact > self._necking):
+            self._warned.once(
+                "necking",
+                "The plastic strain has passed the necking point of the tensile test, beyond which the flow curve is "
+                "taken as level. To go on hardening, extend the table, or fit a law such as SwiftHardening to it.",
+            )
