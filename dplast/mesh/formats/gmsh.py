@@ -27,8 +27,7 @@ _ORDER = {
 _PARAMETRIC = "it was saved with Mesh.SaveParametric, which cannot be read. Set that to 0, and save it again."
 
 
-def read_gmsh(data: bytes) -> RawMesh:
-    data, version, binary, size = _normalised(data)
+def _check_sections(data: bytes) -> None:
     if b"$ParametricNodes" in data:
         raise InputError(_PARAMETRIC)
     if data.count(b"\n$Elements") > 1:
@@ -38,6 +37,11 @@ def read_gmsh(data: bytes) -> RawMesh:
             raise InputError(f"it is truncated: its ${section.decode()} is missing or has no end. Save it again.")
     if b"$PartitionedEntities" in data:
         raise InputError("it is partitioned. Save it whole: dplast partitions it for the ranks at hand.")
+
+
+def read_gmsh(data: bytes) -> RawMesh:
+    data, version, binary, size = _normalised(data)
+    _check_sections(data)
     data, listed = _take(data, b"PhysicalNames")
     data, entities = _take(data, b"Entities")
     names = {

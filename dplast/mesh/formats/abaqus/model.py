@@ -64,13 +64,17 @@ def scopes_of(cards: list[Card], instances: Sequence[str] | None) -> list[Scope]
     if len(scopes) == 1:
         scopes += [Scope(part.name, number, part.cards) for number, part in enumerate(parts.values(), 1)]
     if instances is not None:
-        known = {name_key(scope.name): scope for scope in scopes[1:]}
-        if unknown := [name for name in instances if name_key(name) not in known]:
-            names = listed((repr(scope.name) for scope in scopes[1:]), 40)
-            raise InputError(f"it has no instance {unknown[0]!r}. Its instances are: {names or 'none'}.")
-        for key, scope in known.items():
-            scope.chosen = key in map(name_key, instances)
+        _choose(scopes[1:], instances)
     return scopes
+
+
+def _choose(scopes: list[Scope], instances: Sequence[str]) -> None:
+    known = {name_key(scope.name): scope for scope in scopes}
+    if unknown := [name for name in instances if name_key(name) not in known]:
+        names = listed((repr(scope.name) for scope in scopes), 40)
+        raise InputError(f"it has no instance {unknown[0]!r}. Its instances are: {names or 'none'}.")
+    for key, scope in known.items():
+        scope.chosen = key in map(name_key, instances)
 
 
 class Model:
