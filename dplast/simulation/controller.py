@@ -1,0 +1,118 @@
+"""Turns verdicts into steps. It knows no physics and no mesh."""
+
+import math
+from typing import NamedTuple
+
+from dplast.fem.verdict import Verdict
+
+# A verdict's order is only an estimate, so one verdict changes the step by no more than these factors.
+_SHRINK, _GROW = 0.05, 4
+# The shortest step, as a share of the interval. A jump in the data has an error that no step removes.
+_SHORTEST = 1e-9
+# An error that outlasts this many of the shortest steps is no jump.
+_MOST_FORCED = 100
+
+
+class NoProgress(Exception):
+    """Even the shortest steps are rejected, one after another."""
+
+
+class _Event(NamedTuple):
+    """It lies before the time ``latest``, and only a step within its ``resolution`` may pass it."""
+
+    latest: float
+    resolution: float
+    reason: str
+
+    def step_from(self, position: float) -> float:
+        """Bisection."""
+        return max((self.latest - position) / 2, self.resolution) if position < self.latest else math.inf
+
+
+class Controller:
+    """Chooses the steps from ``start`` to ``end``. ``suggested`` is the length that the last verdict asked for."""
+
+    def __init__(
+        self, start: float, end: float, *, suggested: float = math.inf, max_step: float = math.inf, max_cuts: int = 10
+    ) -> None:
+        self.position, self.end, self.suggested = start, end, suggested
+        self._max_step, self._max_cuts = max_step, max_cuts
+        self.shortest = max(_SHORTEST * (end - start), 1e3 * math.ulp(end))
+        self._suggested_for = "the error of the steps before"
+        self._forced = 0  # steps in a row that were accepted only because they were the shortest
+        # Steps stay under the ceiling until they have passed the end of the last attempt that failed.
+        self._ceiling, self._ceiling_until = math.inf, -math.inf
+        # Cuts are counted from the first attempt that failed, until its end is passed.
+        self._failed_end, self._failed_length = -math.inf, 0.0
+        self._event = _Event(-math.inf, 0.0, "")
+
+    @property
+    def finished(self) -> bool:
+        return self.position >= self.end
+
+    def _limit(self) -> tuple[float, str]:
+        limits = [
+            (self.end - self.position, "the requested times and the turns of the loads"),
+            (self._max_step, "max_step"),
+            (self._ceiling, "attempts that did not converge"),
+            (self._event.step_from(self.position), self._event.reason),
+            (self.suggested, self._suggested_for),
+        ]
+        return min(limits, key=lambda limit: limit[0])
+
+    @property
+    def reason(self) -> str:
+        """What limits the next step."""
+        return self._limit()[1]
+
+    @property
+    def following(self) -> float:
+        """Where the next attempt ends. What is left is divided evenly, so that no sliver remains."""
+        left = self.end - self.position
+        count = math.ceil(left / self._limit()[0] - 1e-9)
+        return self.end if count <= 1 else self.position + left / count
+
+    @property
+    def length(self) -> float:
+        """Of the next attempt."""
+        return self.following - self.position
+
+    @property
+    def last_attempt(self) -> bool:
+        """Whether the next attempt has been halved as often as ``max_cuts`` allows."""
+        first = self._failed_length if self.position < self._failed_end else self.length
+        return self.length < 1.5 * first / 2**self._max_cuts or self.length < 2 * math.ulp(self.end)
+
+    def cut(self) -> None:
+        """After an attempt that did not converge."""
+        if self.position >= self._failed_end:
+            self._failed_end, self._failed_length = self.following, self.length
+        self._ceiling, self._ceiling_until = self.length / 2, self.following
+
+    def judge(self, verdict: Verdict) -> bool:
+        """Whether the attempt is accepted. If so, ``position`` moves to its end."""
+        following, length = self.following, self.length
+        accurate = verdict.ratio <= 1
+        accepted = accurate or length <= self.shortest
+        if verdict.event and not accepted:
+            self._event = _Event(following, max(length * verdict.factor, self.shortest), verdict.reason)
+            return False
+        self._suggest(verdict, length)
+        if accepted:
+            self._forced = 0 if accurate else self._forced + 1
+            if self._forced > _MOST_FORCED:
+                raise NoProgress(verdict.reason)
+            self.position = following
+            if verdict.jump:
+                self._event = self._event._replace(latest=following)
+            if following >= self._ceiling_until:
+                self._ceiling *= 2
+        return accepted
+
+    def _suggest(self, verdict: Verdict, length: float) -> None:
+        if verdict.factor >= _GROW and self.suggested > _GROW * length:
+            return  # a step that was short for another reason says nothing against a longer one
+        factor = min(max(verdict.factor, _SHRINK), _GROW)
+        self.suggested = max(factor * length, self.shortest / 2)
+        if factor < _GROW:
+            self._suggested_for = verdict.reason
