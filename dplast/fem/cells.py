@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from dplast.errors import place
 from dplast.fem import parallel
 from dplast.fem.gauss import GaussPoints
 from dplast.fem.kernels import pointwise
@@ -165,3 +166,12 @@ def to_vertices(space: Any, linear: Any) -> np.ndarray:
         return tabulate(space, reference_nodes(linear))
     basis = tabulate(linear, reference_nodes(space))
     return np.ones(basis.T.shape) if len(basis) == 1 else np.linalg.pinv(basis)
+
+
+def worst_node(space: Any, bad: np.ndarray, values: np.ndarray, *others: np.ndarray) -> tuple[Any, ...] | None:
+    """The least of the ``values`` that are ``bad``, its place as text, and the ``others`` there. None if none is."""
+    comm = space.mesh().comm
+    if not parallel.anywhere(comm, bad):
+        return None
+    value, point, *rest = parallel.at_minimum(comm, *(each[bad] for each in (values, node_coordinates(space), *others)))
+    return value, place(point), *rest

@@ -13,7 +13,7 @@ from ufl.classes import Expr
 
 from dplast.errors import InputError, MaterialError, place
 from dplast.fem import Body, Inputs, parallel
-from dplast.fem.cells import node_coordinates
+from dplast.fem.cells import worst_node
 from dplast.fem.graph import Edges
 from dplast.fem.kernels import matrix_assembler, pointwise
 from dplast.fem.laws import also_reading
@@ -28,7 +28,8 @@ class FluxOperator:
     """The diffusivity is evaluated at the quadrature points first, so every law shares one form."""
 
     def __init__(self, body: Body, inputs: Inputs, terms: Terms, potential: Potential) -> None:
-        self.body, self.potential, laws = body, potential, ByRegion(terms.domain, terms.diffusivity, Diffusivity)
+        self.body, self.potential = body, potential
+        laws = ByRegion(terms.domain, terms.diffusivity, Diffusivity)
         self._size = size = body.dimension
         own = {"c": terms.concentration, **terms.extents}  # what changes within a solve
         variables = {name: ufl.variable(function) for name, function in own.items()}
@@ -44,7 +45,8 @@ class FluxOperator:
             floor = laws.select(lambda law: lift(law.strain.floor if law.strain else 0.0))
             strict = laws.select(lambda law: lift(float(bool(law.strain and law.strain.on_floor == "error"))))
             tensor = ufl.max_value(s, floor) * laws.select(lambda law: unstrained_tensor(law, size, variable))
-        self.opens = bool((cracks := inputs.law("damage")) and cracks.ingress)
+        cracks = inputs.law("damage")
+        self.opens = bool(cracks and cracks.ingress)
         if self.opens:
             if "damage" not in inputs.live:
                 raise InputError("With Fracture(ingress=True) the species must see the crack. Use coupling=TwoWay().")
@@ -70,7 +72,8 @@ class FluxOperator:
         self._diffusion, self._assemble = matrix_assembler(form(3, ufl.grad(u)) * body.dx)
         self.matrix = self._diffusion.duplicate() if potential.drives else self._diffusion
         self._nodal = self._diffusion.createVecLeft()
-        self._c, self._activity, self._weight = terms.concentration, body.at_sites(), body.at_sites().assign(1)
+        self._c, self._activity = terms.concentration, body.at_sites()
+        self._weight = body.at_sites().assign(1)  # exp(-psi)
         # The gradient of the activity at the nodes, so that these vanish in equilibrium as the flux does.
         drive = ufl.grad(self._activity) / self._weight
         self._tangents = [
@@ -97,15 +100,38 @@ class FluxOperator:
         if parallel.anywhere(self.body.comm, changed[0]):
             self._assemble()
             self._conductances = None
-        if self.potential.drives:
-            # Scharfetter and Gummel's flux on each edge: exact in equilibrium, and monotone at any rise of psi.
-            rise = self.potential.rise(self.edges)
-            self._bias = 1 / exprel(-rise), 1 / exprel(rise)
-            self._fitted = self.conductances * self._bias[0], self.conductances * self._bias[1]
-            self.edges.fill(self.matrix, self._fitted[0], -self._fitted[1])
-            self._weight.dat.data[:] = np.exp(-self.potential.values)
         self._assembled_from = [np.copy(inputs[0]), inputs[1]]
+        if self.potential.drives:
+            self._unshifted = self.potential.rise(self.edges)
+            self._fit(self._unshifted, self.potential.values)
         self.version += 1
+
+    def shift(self, psi: np.ndarray) -> None:
+        """Add this to the potential of the last update."""
+        self._fit(self._unshifted + self.edges.far(psi) - psi[self.edges.rows], self.potential.values + psi)
+        self.version += 1
+
+    def _fit(self, rise: np.ndarray, potential: np.ndarray) -> None:
+        """Scharfetter and Gummel's flux on each edge: exact in equilibrium, and monotone at any rise of psi."""
+        self._rise = rise
+        self._bias = 1 / exprel(-rise), 1 / exprel(rise)
+        self._fitted = self.conductances * self._bias[0], self.conductances * self._bias[1]
+        self.edges.fill(self.matrix, self._fitted[0], -self._fitted[1])
+        self._weight.dat.data[:] = np.exp(-potential)
+
+    def shift_tangent(self, c: np.ndarray, slope: np.ndarray) -> PETSc.Mat:
+        """What a shift with this derivative by ``c`` adds to the tangent."""
+        edges, rise = self.edges, self._rise
+        # The flux changes with the rise by the conductance times a weighted mean of c. The limit at no rise is a half.
+        weight = np.divide(1 - self._bias[1], rise, out=np.full_like(rise, 0.5), where=np.abs(rise) > 1e-6)
+        weight *= self._bias[0]
+        by_rise = self.conductances * (weight * c[edges.rows] + (1 - weight) * edges.far(c))
+        edges.fill(self._by_shift, -by_rise * slope[edges.rows], by_rise * edges.far(slope))
+        return self._by_shift
+
+    @cached_property
+    def _by_shift(self) -> PETSc.Mat:
+        return self._diffusion.duplicate()
 
     @property
     def conductances(self) -> np.ndarray:
@@ -156,7 +182,7 @@ class FluxOperator:
         """Refuse a diffusivity that is not symmetric positive definite, or a floor that the user ruled out."""
         if self._checked == self.version:
             return
-        comm, size, values = self.body.comm, self._size, self._values.dat.data_ro
+        size, values = self._size, self._values.dat.data_ro
         D = values[:, 3 : 3 + size**2].reshape(-1, size, size)
         with np.errstate(all="ignore"):
             scale = np.einsum("pii->p", D)
@@ -167,19 +193,17 @@ class FluxOperator:
                 good &= D[:, 0, 0] * D[:, 1, 1] > D[:, 0, 1] ** 2
             if size > 2:
                 good &= np.einsum("pi,pi->p", D[:, 0], np.cross(D[:, 1], D[:, 2])) > 0
-        forbidden = self.floored() & (values[:, 2] > 0)
-        if not parallel.anywhere(comm, ~good | forbidden):
-            self._checked = self.version
-            return
-        where = node_coordinates(self._values.function_space())
-        if parallel.anywhere(comm, ~good):
-            _, point, tensor = parallel.at_minimum(comm, 1.0 * good, where, D)
+        space = self._values.function_space()
+        if worst := worst_node(space, ~good, np.zeros(len(D)), D):
+            _, point, tensor = worst
             raise MaterialError(
-                f"The diffusivity at {place(point)} is [{', '.join(map(place, tensor))}]; it must be finite, symmetric "
+                f"The diffusivity at {point} is [{', '.join(map(place, tensor))}]; it must be finite, symmetric "
                 "and positive definite. Check its law over the range of c and strain that the run reaches."
             )
-        s, point = parallel.at_minimum(comm, values[forbidden, 0], where[forbidden])
-        raise MaterialError(
-            f"Compression drives the diffusivity's strain factor to {s:.4g} at {place(point)}, below its floor. "
-            "Bring phi_t and phi_s closer to 1, or let the floor act with on_floor='warn'."
-        )
+        if worst := worst_node(space, self.floored() & (values[:, 2] > 0), values[:, 0]):
+            factor, point = worst
+            raise MaterialError(
+                f"Compression drives the diffusivity's strain factor to {factor:.4g} at {point}, below its floor. "
+                "Bring phi_t and phi_s closer to 1, or let the floor act with on_floor='warn'."
+            )
+        self._checked = self.version

@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from dplast.errors import MaterialError, place
-from dplast.fem import Body, parallel
-from dplast.fem.cells import evaluated, node_coordinates
+from dplast.errors import MaterialError
+from dplast.fem import Body
+from dplast.fem.cells import evaluated, worst_node
 from dplast.fem.kernels import blaming, pointwise, vector_assembler
 from dplast.fem.laws import also_reading, call_law, reading
 from dplast.fem.recovery import AtSites
@@ -69,10 +69,9 @@ class Traps:
     def check(self) -> None:
         densities = self.densities
         bad = ~(np.isfinite(densities) & (densities >= 0)).all(axis=1)
-        if parallel.anywhere(self.body.comm, bad):
-            where = node_coordinates(self.body.sites.space)
-            value, point = parallel.at_minimum(self.body.comm, densities[bad].min(axis=1), where[bad])
-            raise MaterialError(f"A trap density is {value:.4g} at {place(point)}; keep it finite and not negative.")
+        if worst := worst_node(self.body.sites.space, bad, densities.min(axis=1)):
+            value, point = worst
+            raise MaterialError(f"A trap density is {value:.4g} at {point}; keep it finite and not negative.")
 
     def filled(self, inverse_step: float) -> fd.Function:
         """What empty traps would hold, and take up, after a step."""
