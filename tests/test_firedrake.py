@@ -10,7 +10,7 @@ from support import box, interval, mapped, rectangle
 
 from dplast.fem import cells
 from dplast.fem.gauss import GaussPoints
-from dplast.fem.kernels import matrix_assembler, pointwise, vector_assembler
+from dplast.fem.kernels import cellwise_assembler, matrix_assembler, pointwise, vector_assembler
 from dplast.fem.symbolic import lift
 
 
@@ -26,6 +26,21 @@ def test_stored_kernels_follow_their_inputs():
         assert (f.dat.data_ro == expected).all()
         assert vector().sum() == pytest.approx(expected)
         assert matrix.getRowSum().sum() == pytest.approx(expected)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_cell_matrices_add_up_to_firedrakes_matrix(quadrilateral):
+    mesh = rectangle(3, 2, quadrilateral=quadrilateral).mesh
+    space, k = fd.VectorFunctionSpace(mesh, "CG", 2), fd.Constant(2)
+    u, v, f = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+    form = k * f[0] * u[0].dx(0) * v[1] * fd.dx(degree=2)
+    (matrix, fill), (expected, fill_expected) = cellwise_assembler(form), matrix_assembler(form)
+    for seed in (0, 1):
+        f.dat.data[:] = np.random.default_rng(seed).normal(size=f.dat.data_ro.shape)
+        k.assign(2 + seed)
+        fill(), fill_expected()
+        assert (matrix - expected).norm() < 1e-14 * expected.norm()
 
 
 def test_lifted_numbers_leave_the_form_unchanged():

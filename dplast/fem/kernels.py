@@ -18,6 +18,8 @@ import loopy
 import numpy as np
 import ufl
 from firedrake.assemble import get_assembler
+from firedrake.tsfc_interface import compile_form
+from pyop2 import op2
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.classes import Expr
 
@@ -121,5 +123,45 @@ def matrix_assembler(form: Any, **compiler: Any) -> tuple[fd.PETSc.Mat, Callable
     def assemble() -> None:
         assembler.assemble(tensor=tensor)
         matrix.assemble()
+
+    return matrix, _compiled(assemble)
+
+
+@_compiling()
+def cellwise_assembler(form: Any) -> tuple[fd.PETSc.Mat, Callable[[], None]]:
+    """As ``matrix_assembler``, for one integral over all cells of a vector space.
+
+    Firedrake searches the matrix for the place of every entry, each time. Here the cells' matrices are stored, and
+    PETSc adds them by a list of places that it makes once. That is several times faster, and takes 16 bytes an entry.
+    """
+    space = form.arguments()[0].function_space()
+    mesh, size = space.mesh(), space.block_size
+    nodes = space.dof_dset.lgmap.block_indices[space.cell_node_map().values]
+    unknowns = (size * nodes[:, :, None] + np.arange(size)).reshape(len(nodes), space.cell_node_map().arity * size)
+    width = unknowns.shape[1]
+    summed = fd.PETSc.Mat().createAIJ([(size * space.node_set.size, None)] * 2, bsize=size, comm=mesh.comm)
+    rows, columns = np.repeat(unknowns, width, axis=1), np.tile(unknowns, width)
+    summed.setPreallocationCOO(rows.ravel().astype(fd.PETSc.IntType), columns.ravel().astype(fd.PETSc.IntType))
+    summed.setValuesCOO(np.zeros(rows.size))
+    summed.assemble()
+    matrix = summed.copy()  # to which others may add, without spoiling that list
+
+    [(_, kernel)] = compile_form(form, "cell_matrices")
+    blocks = op2.Dat(mesh.cell_set ** (width, width))
+    functions = [mesh.coordinates, *(form.coefficients()[number] for number, _ in kernel.coefficient_numbers)]
+    constants = [extract_firedrake_constants(form)[number] for number in kernel.constant_numbers]
+    loop = op2.ParLoop(
+        kernel.kernel,
+        mesh.cell_set,
+        blocks(op2.INC),
+        *(function.dat(op2.READ, function.cell_node_map()) for function in functions),
+        *(constant.dat(op2.READ) for constant in constants),
+    )
+
+    def assemble() -> None:
+        blocks.zero()
+        loop()
+        summed.setValuesCOO(blocks.data_ro.ravel(), fd.PETSc.InsertMode.INSERT_VALUES)
+        summed.copy(matrix, fd.PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
     return matrix, _compiled(assemble)

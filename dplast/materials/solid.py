@@ -108,11 +108,19 @@ def flow_stress(solid: Solid, kappa: Expr, c: Expr) -> Expr:
     return scalar("The hardening law", call_law("The hardening law", solid.hardening, ("kappa", "c"), kappa=kappa, c=c))
 
 
+def _swellings(solid: Solid) -> Sequence[Swelling]:
+    laws: Any = solid.swelling or ()
+    return laws if is_sequence(laws) else [laws]
+
+
+def swells_with_c(solid: Solid) -> bool:
+    return any(law.of == "c" for law in _swellings(solid))
+
+
 def swelling_strain(solid: Solid, c: Expr, finite: bool) -> Expr:
     """The strain that is free of stress. At ``finite`` strain, swellings add up in volume, and heat stretches that."""
-    laws: Any = solid.swelling or Swelling(0.0)
     thermal, strain = thermal_strain(solid.expansion, c) if solid.expansion else 0, 0
-    for law in laws if is_sequence(laws) else [laws]:
+    for law in _swellings(solid) or [Swelling(0.0)]:
         p, field = parameters(law, c), c if law.of == "c" else visible("Swelling", law.of)
         strain += p.coefficient * (field - p.reference)
     return ufl.ln(1 + 3 * strain) / 3 + ufl.ln(1 + thermal) if finite else strain + thermal

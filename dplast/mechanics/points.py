@@ -9,10 +9,10 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from dplast.errors import MaterialError, place
+from dplast.errors import MaterialError
 from dplast.fem import lookup, parallel
-from dplast.fem.cells import node_coordinates
-from dplast.fem.kernels import matrix_assembler, pointwise
+from dplast.fem.cells import worst_node
+from dplast.fem.kernels import cellwise_assembler, matrix_assembler, pointwise
 from dplast.fem.laws import parameter, reading
 from dplast.fem.symbolic import RuntimeValue
 from dplast.materials import solid as laws
@@ -37,7 +37,8 @@ def _swollen(swelling: Expr, finite: bool) -> Expr:
 
 
 def properties(solids: ByRegion, kappa: Expr, c: Expr, finite: bool) -> Properties:
-    volume = _swollen(swelling := solids.select(lambda solid: laws.swelling_strain(solid, c, finite)), finite)
+    swelling = solids.select(lambda solid: laws.swelling_strain(solid, c, finite))
+    volume = _swollen(swelling, finite)
     return Properties(
         bulk=volume * solids.select(lambda solid: laws.moduli(solid, c)[0]),
         shear=volume * solids.select(lambda solid: laws.moduli(solid, c)[1]),
@@ -61,8 +62,9 @@ class MaterialPoints:
         followers: Followers | None = None,
         degradation: Degradation | None = None,
     ) -> None:
-        self.element, self.solids, self.u, self._inputs, self._followers = element, solids, u, inputs, followers
-        self.comm, self.finite, self.degradation = element.comm, element.finite, degradation
+        self.element, self.solids, self.u = element, solids, u
+        self._inputs, self._followers, self.degradation = inputs, followers, degradation
+        self.comm, self.finite = element.comm, element.finite
         self._general = bool(self.finite or degradation)  # whether the stress and the tangent pass through NumPy
         self.plastic = any(solid.hardening is not None for solid in solids.materials)
         split = degradation and degradation.split
@@ -102,6 +104,17 @@ class MaterialPoints:
         return lookup.pointwise(_pack(step), self.iterate, "The hardening law")
 
     @cached_property
+    def _update_swelling_slope(self) -> Callable[[], Any]:
+        c = ufl.variable(self._known.c)
+        with reading(self._inputs):
+            strain = self.solids.select(lambda solid: laws.swelling_strain(solid, c, self.finite))
+        return lookup.pointwise(ufl.as_vector([strain, ufl.diff(strain, c)]), self.element.at_points(2), "Swelling")
+
+    def swelling_slope(self) -> np.ndarray:
+        """The derivative of the free strain by ``c``."""
+        return self._update_swelling_slope().dat.data_ro[:, 1]
+
+    @cached_property
     def _update_response(self) -> Callable[[], Any]:
         converged = Iterate(*self.iterate)
         return pointwise(_pack(self._map.response(converged.x, converged.slope)), self.response)
@@ -123,15 +136,24 @@ class MaterialPoints:
         element, projection = self.element, self._projection
         u, v = fd.TrialFunction(element.vector_space), fd.TestFunction(element.vector_space)
         # On hexahedra, a kernel that reads the whole tensor compiles in half the time, and runs twice as fast.
-        if whole := self._general or (element.dimension == 3 and not element.simplex):
+        whole = self._general or (element.dimension == 3 and not element.simplex)
+        if whole:
             density = self.kinematics.stiffness(u, v)
         else:
             e, virtual = element.strain(u), element.strain(v)
             (mean,), (shear,), (beta,), normal = map(self._symbol, ("mean", "shear", "beta", "normal"))
             density = shear * contract(e[1:], virtual[1:]) - beta * contract(normal, e) * contract(normal, virtual)
             density += 0 if projection else mean * e[0] * virtual[0]
-        form = density * element.weight * element.dx + (self._followers.stiffness if self._followers else 0)
-        matrix, assemble = matrix_assembler(form, **{"unroll_indexsum": 0} if whole and element.dimension == 3 else {})
+        form = density * element.weight * element.dx
+        if self._followers:
+            form += self._followers.stiffness
+        if element.degree == 2 and element.dimension == 2 and not self._followers:
+            # On linear cells there is less to gain, and in 3D it would take three times the memory of the matrix.
+            matrix, assemble = cellwise_assembler(form)
+        elif whole and element.dimension == 3:
+            matrix, assemble = matrix_assembler(form, unroll_indexsum=0)
+        else:
+            matrix, assemble = matrix_assembler(form)
 
         def fill(predicting: bool = False) -> None:
             stress = self.accepted_stress if predicting else self.stress
@@ -182,9 +204,8 @@ class MaterialPoints:
         if self.degradation:
             self.degradation.prepare(self.known)
         if self._projection and self.finite:
-            flowing = np.minimum(100 * self.state.dat.data_ro[:, -1], 1) * (
-                self.degradation.g if self.degradation else 1
-            )
+            intact = self.degradation.g if self.degradation else 1
+            flowing = intact * np.minimum(100 * self.state.dat.data_ro[:, -1], 1)
             with np.errstate(all="ignore"):  # an impossible material is for check() to report
                 self._projection.resist(2 * self.known.yield_stress * flowing, self.known.bulk)
         return self.properties
@@ -201,11 +222,10 @@ class MaterialPoints:
         }
         for name, (values, allowed) in quantities.items():
             good = np.isfinite(values) & allowed
-            if parallel.anywhere(self.comm, ~good):
-                where = node_coordinates(self.state.function_space())
-                value, c, point = parallel.at_minimum(self.comm, values[~good], known.c[~good], where[~good])
+            if worst := worst_node(self.state.function_space(), ~good, values, known.c):
+                value, point, c = worst
                 raise MaterialError(
-                    f"The {name} is {value:.4g} at {place(point)}, where c = {c:.4g}; it must be "
+                    f"The {name} is {value:.4g} at {point}, where c = {c:.4g}; it must be "
                     f"{'positive' if np.isfinite(value) or 'volume' in name else 'finite'}. Weaken its dependence "
                     "on c or, if c has left its physical range, bound it."
                 )
