@@ -25,7 +25,7 @@ _ROTATIONS = {
     "grid_sweeps_coarse": 4,
 }
 _STALLED = 400  # the preconditioned matrix's condition number, at which a digit takes over 20 iterations
-_SET_UP_COST = 10  # of the preconditioner, in iterations
+_SET_UP_COST, _ROTATIONS_COST = 10, 100  # of a new preconditioner and of one with rotations, in iterations
 _REASON = PETSc.KSP.ConvergedReason
 
 
@@ -47,9 +47,9 @@ def linear_options(body: Body, solver: petsc.SolverChoice, symmetric: bool = Tru
     plain = body.degree == 1 or petsc.sets(solver, "pc_")
     amg = _KRYLOV | (petsc.boomeramg(**_AMG[body.dimension]) if plain else _two_levels(body))
     amg |= {} if symmetric else {"ksp_type": "gmres"}
-    return petsc.linear_options(
-        ("amg" if body.dimension > 1 else "direct") if solver == "auto" else solver, amg, symmetric
-    )
+    if solver == "auto":
+        solver = "amg" if body.dimension > 1 else "direct"
+    return petsc.linear_options(solver, amg, symmetric)
 
 
 class Linear:
@@ -64,19 +64,20 @@ class Linear:
         motions: Callable,
         symmetric: bool,
     ) -> None:
-        self._nonlinear, self._matrix, self._element, self._fixed = nonlinear, matrix, element, fixed
-        self._motions = motions
+        self._nonlinear, self._matrix, self._element = nonlinear, matrix, element
+        self._fixed, self._motions, self._symmetric = fixed, motions, symmetric
         self.ksp = ksp = nonlinear.snes.ksp
-        solver, self._symmetric = nonlinear.solver, symmetric
-        nonlinear.change(
-            None if symmetric else linear_options(element, solver, False)
-        )  # an earlier simulation may have
+        solver = nonlinear.solver
+        # An earlier simulation may have changed the options.
+        nonlinear.change(None if symmetric else linear_options(element, solver, symmetric=False))
         ksp.setGMRESRestart(int(nonlinear.options.get("ksp_gmres_restart", 100)))
         ours = ksp.getType() == ("cg" if symmetric else "gmres") and not petsc.sets(solver, "pc_", "mg_")
         self._may_factorise = ours and solver != "amg" and not petsc.sets(solver, "ksp_")
         self._may_rotate = ours and element.degree == 2 and element.dimension == 3
         self._fresh_rate = self._wasted = 0.0  # iterations: per digit after the last set-up, and over that since
-        self._stale, self._fresh, self._stalled, self._rotations = True, True, False, False
+        self._stale = True  # the preconditioner must be set up again
+        self._fresh = True  # it was set up for this very matrix
+        self._stalled = self._rotations = False
         self._prolongation: PETSc.Mat | None = None
         self._coarse: PETSc.Mat | None = None
         nonlinear.watch(self._watch if self._may_factorise or self._may_rotate else None)
@@ -140,9 +141,11 @@ class Linear:
         largest, least = self.ksp.computeExtremeSingularValues()
         if largest < _STALLED * least:
             return False
-        patience = self._factorisation_cost if self._can_factorise() else 100 if self._may_rotate else np.inf
+        remedy_cost = _ROTATIONS_COST if self._may_rotate else np.inf
+        if self._can_factorise():
+            remedy_cost = self._factorisation_cost
         expected = -0.5 * np.sqrt(largest / max(least, 1e-30 * largest)) * np.log(self.ksp.getTolerances()[0] or 1e-16)
-        self._stalled = bool(iteration >= patience or expected > 10 * patience)
+        self._stalled = bool(iteration >= remedy_cost or expected > 10 * remedy_cost)
         return self._stalled
 
     @cached_property
@@ -157,11 +160,12 @@ class Linear:
 
     def recover(self) -> bool:
         """After a solve that failed or was given up, find another way to try it. False if there is none."""
-        stalled, self._stalled, self._stale = self._stalled, False, True
+        stalled, fresh = self._stalled, self._fresh
+        self._stalled = False
+        self._stale = self._fresh = True
         # A softening tangent stops conjugate gradients at once.
         softening = self.indefinite
         self._nonlinear.forget_failure()
-        fresh, self._fresh = self._fresh, True
         if self.iterative and not (fresh or softening):
             return True
         if self._can_factorise():
@@ -171,7 +175,8 @@ class Linear:
             parallel.say(self._element.comm, f"Multigrid {why}, so the deformation is factorised from here on.")
             return True
         if stalled and self._may_rotate:
-            self._may_rotate, self._rotations = False, True
+            self._may_rotate = False
+            self._rotations = True
             self._nonlinear.change(_two_levels(self._element, **_ROTATIONS) | {"ksp_type": self.ksp.getType()})
             return True
         return False

@@ -30,23 +30,23 @@ class Loading:
                 axes = " and ".join(AXES[: domain.dimension])
                 raise InputError(f"{label(condition)} sets {name}, but the mesh is {domain.dimension}D. Use {axes}.")
         self.loads: list[Evaluated] = []  # in the order of the conditions
-        space, size, held = element.scalar_space, domain.dimension, []
+        space, size = element.scalar_space, domain.dimension
+        constraints = []
         for condition in conditions:
             nodes = Boundary(domain, condition.where).nodes(space) if isinstance(condition, Displacement) else None
             for name, load in loads_of(condition).items():
                 if nodes is None:
                     self.loads.append(self._force(condition, name, load))
-                else:
-                    self.loads.append(value := NodalValue(load, space, nodes))
-                    held.append(
-                        Constraint(part_name(condition.where), value, size * nodes + (axis := AXES.index(name)), axis)
-                    )
+                    continue
+                value, axis = NodalValue(load, space, nodes), AXES.index(name)
+                self.loads.append(value)
+                constraints.append(Constraint(part_name(condition.where), value, size * nodes + axis, axis))
         if element.hoops:
             nodes = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * element.extent)
-            held.append(Constraint("", NodalValue(Load("x = 0 on the axis", 0.0), space, nodes), size * nodes))
+            constraints.append(Constraint("", NodalValue(Load("x = 0 on the axis", 0.0), space, nodes), size * nodes))
         self.forces = [load for load in self.loads if not isinstance(load, NodalValue)]
         self.following = [each for each in conditions if element.finite and isinstance(each, Pressure)]
-        self.supports = Constraints(held, self.coordinates.size)
+        self.supports = Constraints(constraints, self.coordinates.size)
         self._check_overlaps()
         self._check_held()
 
