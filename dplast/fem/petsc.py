@@ -15,6 +15,8 @@ from dplast.fem import parallel
 
 SolverChoice: TypeAlias = str | Mapping[str, Any]
 
+# With PETSc's default tolerance of 1e-8, nodes near a bound are taken to be on it, and the active set cycles.
+BOUNDED = {"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}
 _BOOMERAMG = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
 _RELAX = "pc_hypre_boomeramg_relax_type"
 
@@ -148,6 +150,24 @@ class Nonlinear:
                 f"PETSc never used these solver options of {self._name}: {', '.join(unused)}. "
                 "Check their spelling, and that they belong to the chosen solver.",
             )
+
+    def solve(self, x: PETSc.Vec, guess: Any, line_search: str | None = None) -> bool:
+        """Whether it converges from ``guess``, with its own line search or with this one."""
+        search = self.snes.getLineSearch()
+        own = search.getType()
+        x.array[:] = guess
+        search.setType(line_search or own)
+        with self.applied():
+            self.snes.solve(None, x)
+        search.setType(own)
+        converged = self.snes.getConvergedReason() > 0
+        if not converged:
+            self.forget_failure()
+        return bool(converged)
+
+    def solve_or_backtrack(self, x: PETSc.Vec, guess: Any) -> bool:
+        """Full steps find an active set soonest. If they cycle or diverge, start again and backtrack."""
+        return self.solve(x, guess) or self.solve(x, guess, "bt")
 
     def forget_failure(self) -> None:
         """A factorisation that has failed once keeps failing, or aborts, unless it is thrown away."""

@@ -26,6 +26,10 @@ class Damage(NamedTuple):
         linear, square, gradient = MODELS[self.model]
         return lift(linear / self.length), lift(square / self.length), lift(gradient * self.length)
 
+    def critical_energy(self, toughness: Any) -> Any:
+        """Per volume of the intact material, at which a uniform bar carries the most."""
+        return toughness / self.length * (3 / 16 if self.model == "AT1" else 1 / 6)
+
     def mobility(self, damage: Expr, extent: float) -> Expr:
         """A factor on the diffusivity. Species crosses the body along a crack sooner than it leaves one sideways."""
         share = ufl.min_value(ufl.max_value((damage - _OPEN[0]) / (_OPEN[1] - _OPEN[0]), 0), 1)
