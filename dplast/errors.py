@@ -37,16 +37,11 @@ class DplastWarning(UserWarning):
 class StepFailure(Exception):
     """One attempt at a step failed; the stepper rolls it back and cuts it."""
 
+    cause: str | None = None  # the likely one and its remedy, if the solver knows
+
 
 class SolverFailure(StepFailure):
     """A failure that no shorter step would cure. Its text names the cause and the remedy."""
-
-
-class StepTooLong(Exception):
-    """An attempt is given up because it would not be accurate. The stepper tries this ``share`` of it."""
-
-    def __init__(self, share: float) -> None:
-        self.share = share
 
 
 def check_number(

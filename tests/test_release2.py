@@ -1,4 +1,4 @@
-"""The two promises, for release b3ff164. The expected values here are that release's own. Change nothing in this file."""
+"""The two promises, for release b3ff164. The expected values are that release's own. Change nothing in this file."""
 
 import ast
 import importlib

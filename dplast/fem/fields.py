@@ -38,10 +38,10 @@ class Inputs(UserDict):
     """
 
     def __init__(self, body: Body, offered: Mapping[str, Field], live: Collection[str]) -> None:
-        self._body, self.data, self.live = body, dict(offered), live
+        self._body, self.data, self.live = body, dict(offered), set(live)
         self.functions: dict[str, fd.Function] = {}
         self.unseen: list[Field] = []
-        self.earlier: dict[str, np.ndarray] = {}  # for a transient solver, the values at the start of the step
+        self.earlier: dict[str, np.ndarray] = {}  # for an adaptive solver, the values at the start of the step
         self.closed = False
 
     def __getitem__(self, name: str) -> Expr:
@@ -60,10 +60,15 @@ class Inputs(UserDict):
         """That of a field, without depending on it. None if there is no such field."""
         return self.data[name].law if name in self.data else None
 
+    def add(self, offered: Mapping[str, Field]) -> None:
+        """Fields that the parts of a composite solver offer each other. It fills their copies itself."""
+        self.data.update(offered)
+        self.live.update(offered)
+
     @contextmanager
-    def part_way(self, share: float) -> Iterator[None]:
-        """In this block the fields have their values at a share of the step, on a straight line in time."""
-        final = {name: function.dat.data_ro.copy() for name, function in self.functions.items()}
+    def part_way(self, share: float, but: Collection[str] = ()) -> Iterator[None]:
+        """In this block the others' fields have their values at a share of the step, on a straight line in time."""
+        final = {name: self.functions[name].dat.data_ro.copy() for name in self.earlier if name not in but}
         for name, values in final.items():
             self.functions[name].dat.data[:] = values + (1 - share) * (self.earlier[name] - values)
         try:
@@ -72,8 +77,12 @@ class Inputs(UserDict):
             for name, values in final.items():
                 self.functions[name].dat.data[:] = values
 
+    def without(self, names: Collection[str]) -> "Inputs":
+        """The same table, less these fields."""
+        view = copy(self)
+        view.data = {name: field for name, field in self.data.items() if name not in names}
+        return view
+
     def at_nodes(self) -> "Inputs":
         """The same table, without the fields of the quadrature points."""
-        view = copy(self)
-        view.data = {name: field for name, field in self.data.items() if not field.at_points}
-        return view
+        return self.without([name for name, field in self.data.items() if field.at_points])

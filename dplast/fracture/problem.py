@@ -11,9 +11,11 @@ from dplast.fem import Body, Field, Inputs, petsc
 from dplast.fem.graph import Patches
 from dplast.fem.sites import Sites
 from dplast.fem.symbolic import Parameter, check_parameter
+from dplast.fracture.damage import DamageSolver
 from dplast.fracture.field import PhaseField
-from dplast.fracture.growth import Growth
+from dplast.fracture.solver import FractureSolver
 from dplast.materials.damage import MODELS, Damage
+from dplast.mechanics.solver import MechanicsSolver
 from dplast.mesh.domain import Domain, check_domain
 from dplast.mesh.parts import Boundary, ByRegion, Region
 
@@ -25,8 +27,6 @@ class Fracture:
     ``crack`` names boundaries, points or regions that are broken from the start. With ``ingress``, the environment
     enters a crack that reaches it. ``tolerance`` is the change of damage at which the passes of a step end.
     """
-
-    stage = 2
 
     def __init__(
         self,
@@ -52,16 +52,19 @@ class Fracture:
         check_choice("ingress", ingress, (False, True))
         check_number("tolerance", tolerance, above=0, below=0.1)
         petsc.check_solver(solver)
-        self.domain, self.toughness, self.length, self.model, self.split = domain, toughness, length, model, split
-        self._toughness, self._solver, self._tolerance = ByRegion(domain, toughness, "toughness"), solver, tolerance
+        self.domain, self.toughness, self.length = domain, toughness, length
+        self.model, self.split = model, split
+        self._solver, self._tolerance = solver, tolerance
+        self._toughness = ByRegion(domain, toughness, "toughness")
         for value in self._toughness.materials:
             check_parameter("toughness", value, above=0)
         self.damage = fd.Function(fd.FunctionSpace(domain.mesh, "CG", 1), name="damage")
         self._law = Damage(model, float(length), split, float(plastic_work), bool(ingress))
         self._broken = np.zeros(len(self.damage.dat.data_ro))
-        for where in crack if isinstance(crack, list | tuple) else [] if crack is None else [crack]:
-            self._broken[self._nodes(where)] = 1
-        self.offers = {"damage": Field(law=self._law)}
+        if crack is not None:
+            for where in crack if isinstance(crack, list | tuple) else [crack]:
+                self._broken[self._nodes(where)] = 1
+        self.offers = {"damage": Field(law=self._law), "stress error": Field()}
 
     def _nodes(self, where: Any) -> np.ndarray:
         """A number is a boundary's."""
@@ -71,10 +74,9 @@ class Fracture:
         patches = Patches(*Sites(domain.mesh).side_numbers(), domain.comm)
         return np.flatnonzero(patches.largest(1.0 * Region(domain, where).flags())[0])
 
-    def build(self, body: Body, inputs: Inputs) -> Growth:
-        if "tensile energy" not in inputs:
-            raise InputError("Fracture needs a solid to break. Write Simulation(mechanics, fracture=...).")
+    def build(self, body: Body, inputs: Inputs, deformation: MechanicsSolver) -> FractureSolver:
         if self._law.ingress and "c" not in inputs:
             raise InputError("Fracture(ingress=True) lets a species into the crack. Add a Transport, or leave it out.")
-        field = PhaseField(body, inputs, self._law, self._toughness, self.damage, self._solver)
-        return Growth(body, inputs, field, self._broken, self._tolerance)
+        equation = PhaseField(body, inputs, self._law, self._toughness, self.damage, self._solver)
+        damage = DamageSolver(body, inputs, equation, self._broken, self._tolerance)
+        return FractureSolver(body, inputs, deformation, damage)

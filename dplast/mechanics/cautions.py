@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from dplast.fem import parallel
+from dplast.fem import Attempt, parallel
 from dplast.fem.cells import evaluated
 from dplast.fem.symbolic import lift
 from dplast.mechanics.newton import Newton
 from dplast.mechanics.points import MaterialPoints
+
+_NOTABLE = 0.05  # an error of the path that is worth a warning
 
 
 def _necking_strain(solid: Any) -> float | None:
@@ -59,4 +61,14 @@ class Cautions:
                 "necking",
                 "The plastic strain has passed the necking point of the tensile test, beyond which the flow curve is "
                 "taken as level. To go on hardening, extend the table, or fit a law such as SwiftHardening to it.",
+            )
+
+    def of_path(self, attempt: Attempt, error: float) -> None:
+        allowed = attempt.plastic_tolerance
+        if error > max(_NOTABLE, allowed or 0):
+            remedy = "Add times" if allowed else "Add times, or pass Stepping(plastic_tolerance=0.01)"
+            self._warned.once(
+                "path",
+                f"Plastic flow changes direction within the step to t = {attempt.time:g}, so stresses or plastic "
+                f"strains may be off by about {100 * error:.0f} %. {remedy}.",
             )

@@ -6,9 +6,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from dplast.fem import Arrays, Sample
+from dplast.fem import Arrays, Sample, parallel
 from dplast.fem.cells import AXES
 from dplast.mechanics.element import Element
+from dplast.mechanics.kinematics import FiniteStrain
 from dplast.mechanics.points import MaterialPoints
 
 
@@ -65,6 +66,33 @@ FIELDS: dict[str, tuple[tuple[int, ...], Callable[[MaterialPoints], np.ndarray]]
     "hydrostatic_stress": ((), hydrostatic_stress),
     "dilatation": ((), lambda points: _trace(points, points.strain.dat.data_ro)),
 }
+
+
+def stress_slope(points: MaterialPoints) -> np.ndarray:
+    """The change of hydrostatic stress with ``c`` in a thin layer, which the rest of the body holds in its plane."""
+    shear = points.values("shear")[:, 0] / 2
+    if not parallel.anywhere(points.comm, shear):  # nothing has been solved yet
+        return shear
+    if points.element.dimension == 1:  # such a layer goes on flowing in the same direction
+        shear = shear - points.values("beta")[:, 0] * (points.values("normal") ** 2).sum(axis=1) / 2
+    shear, bulk = np.maximum(shear, 0), points.known.bulk
+    if points.element.plane_stress:
+        modulus = 3 * bulk * shear / (3 * bulk + shear)
+    else:
+        modulus = 12 * bulk * shear / (3 * bulk + 4 * shear)
+    intact = points.degradation.g if points.degradation else 1
+    return -points.swelling_slope() * intact * modulus / _volume(points)
+
+
+def offered(points: MaterialPoints, name: str) -> np.ndarray:
+    """One of FIELDS, or of those for other solvers alone."""
+    if name == "stress slope":
+        return stress_slope(points)
+    if name == "inverse stretch":
+        assert isinstance(points.kinematics, FiniteStrain)
+        tensors = points.kinematics.inverse_stretch()
+        return tensors[:, 0, 0] if points.element.dimension == 1 else tensors
+    return FIELDS[name][1](points)
 
 
 class Results:

@@ -11,32 +11,33 @@ from dplast.mechanics.element import Element
 _NAMES = "before", "last"
 
 
-class Level(NamedTuple):
+class LoadLevel(NamedTuple):
     time: float
     u: np.ndarray
     force: np.ndarray
 
 
-class Levels:
+class LoadLevels:
     """``before`` and ``last`` are None until they have been reached. ``fixed`` lists the prescribed unknowns."""
 
     def __init__(self, element: Element, fixed: np.ndarray) -> None:
         self._element, self._fixed = element, fixed
-        self.before: Level | None = None
-        self.last: Level | None = None
-        self._older: tuple[Level, float] | None = None  # the one before those, if the loads went on by this ratio
+        self.before: LoadLevel | None = None
+        self.last: LoadLevel | None = None
+        self._older: tuple[LoadLevel, float] | None = None  # the one before those, if the loads went on by this ratio
         self._ratio: float | None = None  # that of the trial step
 
-    def accept(self, level: Level) -> None:
+    def accept(self, level: LoadLevel) -> None:
         self._older = (self.before, self._ratio) if self.before and self._ratio else None
         self.before, self.last = self.last, level
 
-    def extrapolated(self, time: float, force: np.ndarray, held: np.ndarray) -> np.ndarray | None:
+    def extrapolated(self, time: float, force: np.ndarray, prescribed: np.ndarray) -> np.ndarray | None:
         """The displacement under these loads, if they go on as in the last step."""
-        before, last, self._ratio = self.before, self.last, None
-        if not (before and last) or (ratio := self._continuation(before, last, time, force, held)) is None:
+        before, last = self.before, self.last
+        self._ratio = ratio = before and last and self._continuation(before, last, time, force, prescribed)
+        if not (before and last and ratio):
             return None
-        guess, self._ratio = last.u + ratio * (last.u - before.u), ratio
+        guess = last.u + ratio * (last.u - before.u)
         if self._element.finite and self._older and self._older[0].time < before.time < last.time < time:
             older, earlier_ratio = self._older  # a third level follows the curve of the path
             bend = last.u - before.u - earlier_ratio * (before.u - older.u)
@@ -44,23 +45,28 @@ class Levels:
         return guess
 
     def _continuation(
-        self, before: Level, last: Level, time: float, force: np.ndarray, held: np.ndarray
+        self, before: LoadLevel, last: LoadLevel, time: float, force: np.ndarray, prescribed: np.ndarray
     ) -> float | None:
         """If the loads go on as in the last step, how far, as a multiple of that step."""
         comm, fixed = self._element.comm, self._fixed
-        changes = [(last.force - before.force, force - last.force), ((last.u - before.u)[fixed], held - last.u[fixed])]
+        changes = [
+            (last.force - before.force, force - last.force),
+            ((last.u - before.u)[fixed], prescribed - last.u[fixed]),
+        ]
         ratio = (time - last.time) / (last.time - before.time) if last.time > before.time else 0.0
         for old, new in changes:
-            if size := parallel.dot(comm, old, old):
+            size = parallel.dot(comm, old, old)
+            if size:
                 ratio = parallel.dot(comm, old, new) / size
         aligned = all(parallel.norm(comm, new - ratio * old) <= 1e-8 * parallel.norm(comm, new) for old, new in changes)
         return ratio if aligned and 0 < ratio <= 5 else None
 
     def state(self, shape: tuple[int, ...]) -> dict[str, Any]:
         """``shape`` is that of the displacement at the nodes."""
-        nodes, state = self._element.scalar_space, dict[str, Any]()
+        nodes = self._element.scalar_space
+        state: dict[str, Any] = {}
         for name, level in zip(_NAMES, (self.before, self.last), strict=True):
-            time, u, force = level or Level(np.nan, np.zeros(shape), np.zeros(shape))
+            time, u, force = level or LoadLevel(np.nan, np.zeros(shape), np.zeros(shape))
             state[f"{name}_time"] = time
             state[f"{name}_displacement"] = (nodes, u.reshape(shape))
             state[f"{name}_force"] = (nodes, force.reshape(shape))
@@ -68,7 +74,7 @@ class Levels:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.before, self.last = (
-            Level(state[f"{name}_time"], state[f"{name}_displacement"].ravel(), state[f"{name}_force"].ravel())
+            LoadLevel(state[f"{name}_time"], state[f"{name}_displacement"].ravel(), state[f"{name}_force"].ravel())
             if np.isfinite(state[f"{name}_time"])
             else None
             for name in _NAMES

@@ -1,6 +1,6 @@
 """Equilibrium by inexact Newton iterations in PETSc's SNES."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake import PETSc
@@ -21,11 +21,29 @@ _NEWTON = {
 }
 _LOOSEST, _TIGHTEST = 3e-2, 1e-10  # linear tolerances
 _ROUNDING = 1e-14
+_SEARCHES = 8  # trial lengths in a line search
 _REASON = PETSc.SNES.ConvergedReason
 
 
 def newton_solver(body: Body, solver: petsc.SolverChoice) -> petsc.Nonlinear:
     return petsc.Nonlinear(body.comm, _NEWTON | linear_options(body, solver), solver, "mechanics")
+
+
+class Guess(NamedTuple):
+    """With ``predict``, the first iteration from ``u`` is purely elastic.
+
+    That spreads an imposed displacement through the body before any point may yield, and is exact in unloading.
+    """
+
+    u: np.ndarray
+    predict: bool
+
+
+class Springs(NamedTuple):
+    """Each unknown is tied to its ``anchor``."""
+
+    stiffness: np.ndarray
+    anchor: np.ndarray
 
 
 class Newton:
@@ -59,36 +77,35 @@ class Newton:
 
     def solve(
         self,
-        guess: np.ndarray,
-        held: np.ndarray,
+        guess: Guess,
+        prescribed: np.ndarray,
         force: np.ndarray,
         force_scale: float,
-        predict: bool,
-        springs: Any = None,
+        springs: Springs | None,
+        forcing: float,
     ) -> None:
-        """Solve from ``guess``, with the prescribed values ``held``.
-
-        With ``predict``, the first iteration is purely elastic. It spreads an imposed displacement
-        through the body before any point may yield, and is exact when the step unloads. ``springs`` is each
-        unknown's stiffness, and the value that it is tied to.
-        """
-        self._start, guess, self._springs = guess, guess.copy(), springs
-        guess[self.fixed] = held
-        self._force, self._guess_norm = force, parallel.norm(self.comm, guess)
+        """``force_scale`` is the largest force so far. The residual may keep ``forcing`` times its first value."""
+        self._start, self._force, self._springs = guess.u, force, springs
+        self._forcing, self._first_norm = forcing, 0.0
+        self._x.array[:] = guess.u
+        self._x.array[self.fixed] = prescribed
+        self._guess_norm = self._x.norm()
         self._past_scale = max(force_scale, parallel.norm(self.comm, force))
-        self._at: np.ndarray | None = None
-        self._was_elastic = self._matrix_is_elastic and not predict
+        self._at: np.ndarray | None = None  # where the residual was last evaluated
+        self._was_elastic = self._matrix_is_elastic and not guess.predict
         self._matrix_is_elastic = False  # the moduli may have changed with c
-        self._x.array[:] = guess
-        self.flowed_freely, self.inverted = False, None
-        while predict and not self._predict() and self._linear.recover():
+        self.flowed_freely = False
+        self.inverted = None
+        while guess.predict and not self._predict() and self._linear.recover():
             pass
         while True:
             with self._nonlinear.applied():
                 self.snes.solve(None, self._x)
-            if (reason := self.snes.getConvergedReason()) > 0:
+            reason = self.snes.getConvergedReason()
+            if reason > 0:
                 break
-            failure, self._iterated = self._failure(reason), False
+            failure = self._failure(reason)
+            self._iterated = False
             if reason != _REASON.DIVERGED_LINEAR_SOLVE or not self._linear.recover():
                 self._linear.forget()
                 raise failure
@@ -106,9 +123,9 @@ class Newton:
         return self._linear.indefinite
 
     def _failure(self, reason: int) -> StepFailure:
-        text, ksp = f"Newton's method for the deformation stopped with {self._nonlinear.stop_reason()}", self.snes.ksp
+        text = f"Newton's method for the deformation stopped with {self._nonlinear.stop_reason()}"
         if reason == _REASON.DIVERGED_LINEAR_SOLVE:
-            self.cost.linear_iterations += ksp.getIterationNumber()
+            self.cost.linear_iterations += self.snes.ksp.getIterationNumber()
             # Only a tangent that is singular or softening is the load's doing.
             if self._linear.iterative and not (self.flowed_freely or (self.points.finite and self._linear.indefinite)):
                 return SolverFailure(
@@ -121,8 +138,10 @@ class Newton:
     def _predict(self) -> bool:
         """False if the linear solve failed."""
         # At finite strain, to move the boundary alone could turn its cells inside out. The tangent moves it instead.
-        self._evaluate(start := self._start if self.points.finite else self._x.array_r, elastic=True)
-        self._at, step = None, self._x.duplicate()
+        start = self._start if self.points.finite else self._x.array_r
+        self._evaluate(start, elastic=True)
+        self._at = None  # since that was not the real residual
+        step = self._x.duplicate()
         step.array[:] = self._x.array_r - start
         if self._norm <= self._tolerance() and not (self.points.finite and step.norm()):
             return True
@@ -130,7 +149,8 @@ class Newton:
         with self._nonlinear.applied():
             self._linearise(elastic=True, moved=step if self.points.finite else None)
             self.snes.ksp.solve(self._residual, step)
-        if solved := self.snes.ksp.getConvergedReason() > 0:
+        solved = self.snes.ksp.getConvergedReason() > 0
+        if solved:
             self._count_solve()
             step.array[self.fixed] = 0
             self._x.axpy(-1, step)
@@ -153,14 +173,19 @@ class Newton:
             self.imbalance = internal - self._force
             self._free_residual = self.imbalance.copy() if returned else np.full_like(internal, np.nan)
             if self._springs is not None:
-                self._free_residual += self._springs[0] * (x - self._springs[1])
+                self._free_residual += self._springs.stiffness * (x - self._springs.anchor)
             self._free_residual[self.fixed] = 0
             self._norm = parallel.norm(self.comm, self._free_residual)
 
     def _tolerance(self) -> float:
         rtol, atol, _, _ = self.snes.getTolerances()
         # The last term is for free swelling and rigid motion, where every force is rounding error.
-        return max(rtol * self.force_scale, atol, _ROUNDING * self._stiffness_scale * self._guess_norm)
+        return max(
+            rtol * self.force_scale,
+            atol,
+            self._forcing * self._first_norm,
+            _ROUNDING * self._stiffness_scale * self._guess_norm,
+        )
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         self._evaluate(x.array_r)
@@ -168,7 +193,8 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
         self._evaluate(x.array_r)
-        local, self._iterated = self.points.local, True
+        self._iterated = True
+        local = self.points.local
         yielding = local.x > 0
         hardening = local.slope + self.points.known.kinematic
         self.flowed_freely |= parallel.anywhere(self.comm, yielding & (hardening < 1e-3 * self.points.known.shear))
@@ -180,33 +206,40 @@ class Newton:
         The force of a displacement that is yet to be ``moved`` joins the residual.
         """
         elastic &= self.points.linear
-        ksp, unchanged = self.snes.ksp, elastic and self._matrix_is_elastic
+        unchanged = elastic and self._matrix_is_elastic
         if not unchanged:
             with self.cost.timing("assembly_seconds"):
-                self._assemble(predicting=moved is not None)
-                if self._springs is not None:
-                    (springs := self._x.duplicate()).array[:] = self._springs[0]
-                    self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
-                if moved is not None:
-                    self.matrix.multAdd(moved, self._residual, self._residual)
-                    self._residual.array[self.fixed] = 0
-                    self._norm = self._residual.norm()
-                if elastic or not self._stiffness_scale:
-                    diagonal = self.matrix.getDiagonal()
-                    self._stiffness_scale = diagonal.sum() / diagonal.size
-                    diagonal.destroy()
-                self.matrix.zeroRowsColumns(self._fixed_rows, self._stiffness_scale)
+                self._assemble_tangent(elastic, moved)
         self._matrix_is_elastic = elastic
         if self._nonlinear.own_tolerance:
-            # Solve no better than the linearisation deserves: fully once this step, or the last, has proved elastic.
-            deserved = (
-                0 if unchanged or (elastic and self._was_elastic) or (elastic and not self.points.plastic) else _LOOSEST
-            )
-            needed = 0.5 * self._tolerance() / self._norm if self._norm else 1
-            if deserved < 10 * needed:
-                deserved = 0
-            ksp.setTolerances(rtol=min(max(needed, deserved, _TIGHTEST), 0.1))
+            # The linearisation is exact once this step, or the last, has proved elastic.
+            exact = unchanged or (elastic and (self._was_elastic or not self.points.plastic))
+            self.snes.ksp.setTolerances(rtol=self._linear_tolerance(exact))
         self._linear.set_up(unchanged)
+
+    def _assemble_tangent(self, elastic: bool, moved: PETSc.Vec | None) -> None:
+        self._assemble(predicting=moved is not None)
+        if self._springs is not None:
+            springs = self._x.duplicate()
+            springs.array[:] = self._springs.stiffness
+            self.matrix.setDiagonal(springs, PETSc.InsertMode.ADD_VALUES)
+            springs.destroy()
+        if moved is not None:
+            self.matrix.multAdd(moved, self._residual, self._residual)
+            self._residual.array[self.fixed] = 0
+            self._norm = self._residual.norm()
+        if elastic or not self._stiffness_scale:
+            diagonal = self.matrix.getDiagonal()
+            self._stiffness_scale = diagonal.sum() / diagonal.size
+            diagonal.destroy()
+        self.matrix.zeroRowsColumns(self._fixed_rows, self._stiffness_scale)
+
+    def _linear_tolerance(self, exact: bool) -> float:
+        """Loose while the linearisation is not exact, unless one digit more would finish the solve."""
+        needed = 0.5 * self._tolerance() / self._norm if self._norm else 1
+        if exact or 10 * needed > _LOOSEST:
+            return min(max(needed, _TIGHTEST), 0.1)
+        return _LOOSEST
 
     def _count_solve(self) -> None:
         self.cost.iterations += 1
@@ -215,6 +248,8 @@ class Newton:
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if iteration:
             self._count_solve()
+        else:
+            self._first_norm = norms[2]
         if not np.isfinite(norms[2]):
             return _REASON.DIVERGED_FUNCTION_DOMAIN
         if norms[2] <= self._tolerance():
@@ -230,16 +265,19 @@ class Newton:
         step.array[self.fixed] = 0
         start, full = x.array_r, step.array_r.copy()
         descent = parallel.dot(self.comm, self._free_residual, full)
-        length, low, high = 1.0, (0.0, descent), (1.0, -descent)
-        for _ in range(8 if descent > 0 else 0):
+        length = 1.0
+        short, short_descent = 0.0, descent  # the ends of a bracket, and the descent that is left at each
+        long, long_descent = 1.0, -descent
+        for _ in range(_SEARCHES if descent > 0 else 0):
             self._evaluate(start - length * full)
             left = parallel.dot(self.comm, self._free_residual, full)
             if abs(left) <= 0.5 * descent or (length == 1 and left > 0):
                 break
             if left > 0:
-                low = (length, left)
+                short, short_descent = length, left
             else:
-                high = (length, left if np.isfinite(left) else -10 * descent)
-            length = low[0] + (high[0] - low[0]) * float(np.clip(low[1] / (low[1] - high[1]), 0.1, 0.9))
+                long, long_descent = length, left if np.isfinite(left) else -10 * descent
+            secant = short_descent / (short_descent - long_descent)
+            length = short + (long - short) * float(np.clip(secant, 0.1, 0.9))
         step.array[:] = length * full
         return True

@@ -2,45 +2,75 @@
 
 import numpy as np
 
-from dplast.fem import parallel
+from dplast.fem import Verdict, parallel, strictest
+from dplast.materials.return_map import Properties
+from dplast.mechanics.drivers import Threshold
 from dplast.mechanics.points import MaterialPoints
 
 _LARGE = 0.01  # a plastic strain below which the change of shape hardly matters
-# At the default tolerance, a step may miss this share of the plastic strain, and add this much at any point.
-_MISSED, _STRIDE = 1e-3, 0.1
+# As multiples of the run's error: the share of the plastic strain that a step may miss, and what it may add at a point.
+_MISSED, _STRIDE = 0.1, 1
+
+
+class StressPath:
+    """The trial step at the chosen points. ``before`` has the modes of the accepted stress.
+
+    Stresses are deviatoric, less the back stress, and in units in which the old yield surface is the unit sphere.
+    """
+
+    def __init__(self, points: MaterialPoints, before: np.ndarray, chosen: np.ndarray | slice) -> None:
+        self.known = known = Properties(*points.properties.dat.data_ro[chosen].T)
+        old_plastic = points.state.dat.data_ro[chosen, :-1]
+        flow = points.values("plastic_strain")[chosen] - old_plastic
+        deviatoric, scale = np.ones((2, flow.shape[1]))
+        deviatoric[0] = 1 / 3
+        scale[0] = 3**0.5 if points.element.plane_stress else 0
+        scale = scale / (np.sqrt(2 / 3) * known.yield_stress[:, None])
+        back_stress = 2 / 3 * known.kinematic[:, None] * old_plastic
+        self.start = scale * (deviatoric * before[chosen] - back_stress)
+        self.end = scale * (deviatoric * points.values("stress")[chosen] - back_stress)
+        self.trial = self.end + scale * 2 * known.shear[:, None] * flow  # as if plane stress returned radially too
+
+
+def yield_thresholds(
+    points: MaterialPoints, before: np.ndarray, old_shear: np.ndarray, forced: bool
+) -> list[Threshold]:
+    """For a straight path of strain, and for one of stress if forces are applied. ``old_shear`` is the modulus."""
+    if not points.plastic:
+        return []
+
+    def capacity() -> np.ndarray:
+        return points.known.yield_stress / (3 * points.known.shear)
+
+    path = StressPath(points, before, slice(None))
+    start = _norm(path.start) * points.known.yield_stress / (3 * old_shear)
+    ends = [path.trial, path.end] if forced else [path.trial]
+    intact = points.degradation.g if points.degradation else 1.0
+    return [Threshold("yield", start, _norm(end) * capacity(), capacity, harmless=1.0, weight=intact) for end in ends]
 
 
 def path_error(points: MaterialPoints, before: np.ndarray, volumes: np.ndarray, forced: bool) -> float:
     """The relative error that steps like the trial one lead to, as a mean over its plastic work.
 
-    ``before`` has the modes of the accepted stress. The path within the step is not known, so there are two guesses.
-    Along a straight path of strain, the error is in the stress. Along one of stress, which only applied forces can
-    impose, it is in the plastic strain.
+    The path within the step is not known, so there are two guesses. Along a straight path of strain, the error is in
+    the stress. Along one of stress, which only applied forces can impose, it is in the plastic strain.
     """
     flowing = np.flatnonzero(points.local.x > 0)
-    known, state = (type(points.known)(*points.properties.dat.data_ro[flowing].T), points.state.dat.data_ro[flowing])
-    kappa, radius = points.values("kappa")[flowing, 0], np.sqrt(2 / 3) * known.yield_stress[:, None]
-    plastic = points.values("plastic_strain")[flowing] - state[:, :-1]
-    # In these units the old yield surface is the unit sphere.
-    scale = np.ones(plastic.shape[1])
-    scale[0] = 3**0.5 if points.element.plane_stress else 0
-    deviatoric = np.where(scale == 1, 1, 1 / 3)
-    start, end = (
-        (deviatoric * stress[flowing] - 2 / 3 * known.kinematic[:, None] * state[:, :-1]) * scale / radius
-        for stress in (before, points.values("stress"))
-    )
-    trial = end + 2 * known.shear[:, None] * plastic * scale / radius  # as if plane stress returned radially too
-
-    leaving = _exit(start, trial)
-    length, turn = _norm(trial - leaving), _angle(leaving, trial - leaving)
+    path = StressPath(points, before, flowing)
+    known, kappa = path.known, points.values("kappa")[flowing, 0]
+    leaving = _exit(path.start, path.trial)
+    length = _norm(path.trial - leaving)
+    turn = _angle(leaving, path.trial - leaving)
     # Krieg and Krieg's exact angle between stress and strain rate for perfect plasticity, and the radial return's.
     exact = 2 * np.arctan(np.tan(turn / 2) * np.exp(-length))
-    error = (np.arctan2(np.sin(turn), length + np.cos(turn)) - exact) / np.clip(length, 1e-6, 1)
+    returned = np.arctan2(np.sin(turn), length + np.cos(turn))
+    error = (returned - exact) / np.clip(length, 1e-6, 1)
     if forced:
-        share = kappa / (kappa + known.yield_stress / (3 * known.shear))
-        error = np.maximum(error, share * _angle(_exit(start, end), end) / 2)
-    work = volumes[flowing] * (kappa - state[:, -1]) * known.yield_stress
-    work *= points.degradation.g[flowing] if points.degradation else 1
+        plastic_share = kappa / (kappa + known.yield_stress / (3 * known.shear))
+        error = np.maximum(error, plastic_share * _angle(_exit(path.start, path.end), path.end) / 2)
+    work = volumes[flowing] * (kappa - points.state.dat.data_ro[flowing, -1]) * known.yield_stress
+    if points.degradation:
+        work *= points.degradation.g[flowing]
     total = parallel.total(points.comm, work)
     return parallel.total(points.comm, work * error) / total if total > 0 else 0.0
 
@@ -57,12 +87,13 @@ def _angle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _exit(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Where the line from ``start`` to ``end`` last leaves the unit sphere."""
     start = start / np.maximum(_norm(start), 1)[:, None]  # the species may have shrunk the surface
-    a, b = np.maximum(_norm(end - start) ** 2, 1e-30), np.einsum("pi,pi->p", start, end - start)
+    a = np.maximum(_norm(end - start) ** 2, 1e-30)
+    b = np.einsum("pi,pi->p", start, end - start)
     share = (np.sqrt(np.maximum(b**2 + a * (1 - _norm(start) ** 2), 0)) - b) / a
     return start + np.clip(share, 0, 1)[:, None] * (end - start)
 
 
-class Flow:
+class FlowPattern:
     """At finite strain, steps must follow the pattern of plastic flow: a neck forms where the rest stops flowing."""
 
     def __init__(self, points: MaterialPoints, volumes: np.ndarray) -> None:
@@ -72,18 +103,25 @@ class Flow:
     def _change(self) -> np.ndarray:
         return self._points.values("kappa")[:, 0] - self._points.state.dat.data_ro[:, -1]
 
-    def error(self, length: float) -> float:
-        """Of the trial step, on the scale of ``Stepping.tolerance``."""
-        comm, kappa, change = self._points.comm, self._points.values("kappa")[:, 0], self._change()
-        intact = 1.0 if self._points.degradation is None else self._points.degradation.g
+    def verdict(self, length: float, tolerance: float) -> Verdict:
+        points, comm = self._points, self._points.comm
+        kappa, change = points.values("kappa")[:, 0], self._change()
+        intact = points.degradation.g if points.degradation else 1.0
         if parallel.largest(comm, intact * kappa) < _LARGE:
-            return 0.0
+            return Verdict()
         weights = self._volumes * intact * ((change > 0) | (self.rate > 0))
         missed = parallel.dot(comm, weights, np.abs(change - length * self.rate)) / 2
-        pattern = missed / (parallel.dot(comm, weights, kappa + _LARGE) or 1)
+        missed /= parallel.dot(comm, weights, kappa + _LARGE) or 1
         typical = parallel.dot(comm, weights * change, kappa) / (parallel.dot(comm, weights, change) or 1)
-        pattern *= min(typical / (5 * _LARGE), 1)  # a singular corner alone makes no neck
-        return 1e-4 * max((pattern / _MISSED) ** 2, (parallel.largest(comm, intact * change) / _STRIDE) ** 4)
+        missed *= min(typical / (5 * _LARGE), 1)  # a singular corner alone makes no neck
+        stride = parallel.largest(comm, intact * change)
+        return strictest(
+            [
+                Verdict((missed / _MISSED) ** 2 / tolerance, 4, "the changing pattern of plastic flow"),
+                Verdict((stride / _STRIDE) ** 4 / tolerance, 4, "the largest increment of plastic strain"),
+            ]
+        )
 
     def accept(self, length: float) -> None:
-        self.rate = self._change() / length if length else 0 * self.rate
+        """A ``length`` of zero says that the step tells nothing of the next."""
+        self.rate = self._change() / length if length else np.zeros_like(self.rate)

@@ -9,18 +9,18 @@ import firedrake as fd
 
 from dplast.errors import InputError, UnknownField
 from dplast.fem import Body, Field, Inputs, parallel, petsc
-from dplast.fem.symbolic import check_parameter, lift
+from dplast.fem.symbolic import check_parameter, is_function, lift
 from dplast.loads.conditions import checked_conditions
 from dplast.loads.load import Load, LoadValue
 from dplast.loads.nodal import NodalValue
-from dplast.materials.solid import Solid
+from dplast.materials.solid import Solid, swells_with_c
 from dplast.mechanics.conditions import BodyForce, Displacement, Force, Pressure, Traction
 from dplast.mechanics.element import Element
-from dplast.mechanics.equilibrium import Equilibrium
 from dplast.mechanics.fields import FIELDS, Results
 from dplast.mechanics.loading import Loading
 from dplast.mechanics.newton import newton_solver
 from dplast.mechanics.points import properties
+from dplast.mechanics.solver import MechanicsSolver
 from dplast.mesh.domain import Domain, check_domain
 from dplast.mesh.parts import ByRegion
 
@@ -33,8 +33,6 @@ class Mechanics:
     concentration that the solid sees in a simulation without transport. In the plane, forces and amounts
     are those of a body of this ``thickness``. ``kinematics="finite"`` is for large strains and rotations.
     """
-
-    stage = 2
 
     def __init__(
         self,
@@ -59,7 +57,6 @@ class Mechanics:
         element = Element(domain, hypothesis, degree, dilatation, thickness, kinematics)
         self.hypothesis, self.thickness, self.kinematics = element.hypothesis, thickness, kinematics
         self.offers = {name: Field(True, shape) for name, (shape, _) in FIELDS.items()}
-        self.offers |= dict.fromkeys(("tensile energy", "plastic work", "solid's c"), Field(at_points=True))
         if element.finite:
             self.offers["inverse stretch"] = Field(True, (domain.dimension,) * 2)
         self._results = Results(element)
@@ -69,6 +66,7 @@ class Mechanics:
             check_parameter("concentration", concentration)
             self._given = NodalValue(Load("The concentration", concentration), element.space)
         self._solids = ByRegion(domain, solid, Solid)
+        self.swells = any(map(swells_with_c, self._solids.materials))
         with suppress(UnknownField):  # only the Simulation knows which other fields there are
             properties(self._solids, lift(0.0), self.concentration, element.finite)
         self._loading = Loading(domain, element, self.conditions)
@@ -94,7 +92,10 @@ class Mechanics:
     def _nonlinear(self) -> petsc.Nonlinear:
         return newton_solver(self._loading.element, self.solver)
 
-    def build(self, body: Body, inputs: Inputs) -> Equilibrium:
-        if self._given is not None and "c" in inputs:
+    def build(self, body: Body, inputs: Inputs, driven: bool) -> MechanicsSolver:
+        """``driven`` is whether another problem's fields change with time."""
+        given = self._given
+        if given is not None and "c" in inputs:
             raise InputError("The solid's concentration comes from Transport. Leave Mechanics(concentration=) out.")
-        return Equilibrium(body, inputs, self._solids, self._loading, self._given, self._results, self._nonlinear)
+        driven |= given is not None and is_function(given.load.given)
+        return MechanicsSolver(body, inputs, self._solids, self._loading, given, self._results, self._nonlinear, driven)

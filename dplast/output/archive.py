@@ -14,8 +14,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dplast.errors import InputError
+from dplast.fem.fingerprint import ANY
 
-VERSION = 3
+VERSION = 4
 
 
 @contextmanager
@@ -36,6 +37,10 @@ def current(path: Path, meta: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"'{path}' has format version {meta['version']}, later than {VERSION}. Upgrade dplast.")
     if "scales" in meta:  # format 1 sampled laws at concentrations alone
         meta["sizes"] = {"c": meta.pop("scales")[-1]}
+    # Before format 4, a solid without transient transport, fracture or finite strain had no tolerance to record.
+    steps = meta.get("problem", meta.get("run", {})).get("stepping")
+    if meta["version"] < 4 and steps and steps[1] is None:
+        steps[1] = ANY
     return meta
 
 

@@ -22,6 +22,7 @@ class Recorder:
         self._body, self._solvers, self._describer, self._times = body, solvers, describer, list(times)
         self._folder, self._checkpoint = Folder(path, body.comm), Checkpoint(path / CHECKPOINT, body)
         self._series: Series | None = None
+        self.resumed = 0  # how many of the times a checkpoint has passed
 
     def claim(self, overwrite: bool, resume: bool) -> None:
         """Start the folder afresh, unless that would lose another run or an unfinished one."""
@@ -47,18 +48,22 @@ class Recorder:
         self._folder.write_record({"sizes": sizes, "run": self._whole_run(sizes)}, status)
 
     def resume(self) -> tuple[History, dict[str, Any]] | None:
-        """Restore the solvers, and return the history and the whole state; None if there is no checkpoint yet."""
+        """The checkpoint's history and its whole state; None if there is no checkpoint yet."""
         if not self._folder.has(CHECKPOINT):
             return None
         meta, arrays = self._checkpoint.load()
         columns, table = meta["columns"], arrays["history"]
-        done = table[:, columns.index("time")].tolist()
-        if differences({"times": done}, {"times": self._times[: len(done)]}):
+        row_times = table[:, columns.index("time")].tolist()
+        done = meta.get("times", row_times)  # before format 4, every row was at a requested time
+        passed = [time for time in self._times if time < row_times[-1] or np.isclose(time, row_times[-1], 1e-9, 0)]
+        if differences({"times": done}, {"times": passed[: len(done)] if done[-1:] == row_times[-1:] else passed}):
             raise InputError(
-                f"'{self._checkpoint.path}' belongs to another problem: its {len(done)} times, up to {done[-1]:g}, "
-                "are not the first of those requested. Repeat them, and add later ones if you wish."
+                f"'{self._checkpoint.path}' belongs to another problem: its {len(done)} times, up to "
+                f"{row_times[-1]:g}, are not the first of those requested. Repeat them, and add later ones if you wish."
             )
-        if changed := differences(meta["problem"], self._describer.identity(meta["sizes"], done)):
+        if changed := differences(
+            meta["problem"], self._describer.identity(meta["sizes"], _up_to(done, row_times[-1]))
+        ):
             raise InputError(
                 f"'{self._checkpoint.path}' belongs to another problem (other {', '.join(changed)}). "
                 "Resume with the same problem, or write to another folder."
@@ -69,17 +74,20 @@ class Recorder:
             for row in table.tolist()
         )
         # An earlier release did not record these.
-        later = {name: np.nan for solver in self._solvers for name in solver.appended if name not in columns}
+        later = {name: np.nan for solver in self._solvers for name in solver.layout.appended if name not in columns}
         history = History(row | later for row in rows)
         for step in meta["snapshots"]:
             if snapshot := self._folder.read_snapshot(step):
-                history.snapshots[self._times[step - 1]] = snapshot
+                history.snapshots[row_times[step - 1]] = snapshot
         self._folder.write_history(history)
+        self.resumed = len(done)
+        return history, state
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """Give each solver its part, after it has been reset."""
         for solver in self._solvers:
-            solver.reset(meta["problem"]["start time"])
             prefix = f"{solver.name}."
             solver.restore({key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)})
-        return history, state
 
     def write(self, history: History, row: Mapping[str, float], fields: bool) -> None:
         """Write the history's last row, with its snapshot and its ParaView ``fields``."""
@@ -96,15 +104,25 @@ class Recorder:
                 self._series = Series(self._folder.path / SERIES, self._body, outputs, time)
             self._series.write(step, time)
 
-    def save(self, history: History, state: dict[str, Any]) -> None:
-        """Checkpoint the solvers and the caller's own ``state``. All that it counts as done must be on disk."""
+    def save(self, history: History, reached: int, state: dict[str, Any]) -> None:
+        """Checkpoint the solvers and the caller's own ``state``, after ``reached`` of the requested times.
+
+        All that it counts as done must be on disk.
+        """
         state = state | {f"{each.name}.{key}": value for each in self._solvers for key, value in each.state().items()}
         sizes, columns = self._describer.sizes(), dict(history)
+        row_times = columns["time"].tolist()
         meta = {
             "sizes": sizes,
-            "problem": self._describer.identity(sizes, self._times[: len(columns["time"])]),
+            "times": self._times[:reached],
+            "problem": self._describer.identity(sizes, _up_to(self._times[:reached], row_times[-1])),
             "columns": list(columns),
             "integers": [name for name, values in columns.items() if values.dtype.kind == "i"],
-            "snapshots": [self._times.index(time) + 1 for time in history.snapshots],
+            "snapshots": [row_times.index(time) + 1 for time in history.snapshots],
         }
         self._checkpoint.save(state, meta, np.column_stack(list(columns.values())))
+
+
+def _up_to(requested: list[float], last_row: float) -> list[float]:
+    """The times at which loads are compared. A run may have been ended between two that were requested."""
+    return requested if requested[-1:] == [last_row] else [*requested, last_row]

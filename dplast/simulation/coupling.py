@@ -1,17 +1,16 @@
 """Which solver sees which, and how often they pass their fields round within a step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from itertools import permutations
 from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 
 from dplast.errors import InputError, StepFailure, check_count, check_number
-from dplast.fem import Body, Inputs, Problem, Solver, parallel
-from dplast.fem.anderson import Anderson
+from dplast.fem import Attempt, Body, Field, Inputs, Problem, Solver, parallel
+from dplast.fem.fixed_point import Anderson, Fields, Pass, fixed_point, relative_change
 from dplast.fem.laws import noting_misnamed
 
 
@@ -70,121 +69,133 @@ class _Link(NamedTuple):
 class Coupled:
     """Solvers stepped as one. ``renamed`` gives a kind of problem another field in place of the one it asks for."""
 
-    def __init__(self, problems: Sequence[Problem], coupling: Coupling, renamed: Mapping[type, Mapping[str, str]]):
-        self.coupling, self.body, self.passes = coupling, _shared_body(problems), 0
-        owners = {name: problem for problem in problems for name in problem.offers}
-        built = {}
+    def __init__(
+        self, body: Body, problems: Sequence[Problem], coupling: Coupling, renamed: Mapping[type, Mapping[str, str]]
+    ) -> None:
+        self.body, self._coupling = body, coupling
         with noting_misnamed() as notes:
-            for reader in problems:
-                offered = {name: owner.offers[name] for name, owner in owners.items() if owner is not reader}
-                linked = {name for name in offered if coupling.links(owners[name].stage, reader.stage)}
-                live = linked | {name for name, field in offered.items() if field.prescribed}
-                built[id(reader)] = reader.build(self.body, inputs := Inputs(self.body, offered, live))
-                inputs.closed = True
+            self.solvers = [self._build(problem, problems) for problem in problems]
         for note in notes:
-            parallel.warn(self.body.comm, note)
-        self.solvers = list(built.values())
-        for names in ([name for p in problems for name in p.offers], [solver.name for solver in self.solvers]):
-            if twice := [name for name in names if names.count(name) > 1]:
-                raise InputError(f"Two of the problems use the name {twice[0]!r}. Rename one, or leave it out.")
-        self._links = {
-            built[id(reader)]: [
-                _Link(built[id(owners[name])], renamed.get(type(reader), {}).get(name, name), copy)
-                for name, copy in built[id(reader)].inputs.functions.items()
-            ]
-            for reader in sorted(problems, key=lambda problem: -problem.stage)  # the order within a pass
-        }
-        self._leader = {  # of each solver that has one
-            built[id(led)]: built[id(leader)]
-            for leader, led in permutations(problems, 2)
-            if built[id(leader)].leads and led.stage == leader.stage
-        }
-        self._cycles = _cycles({reader: {link.source for link in links} for reader, links in self._links.items()})
+            parallel.warn(body.comm, note)
+        check_distinct([name for problem in problems for name in problem.offers])
+        pairs = list(zip(problems, self.solvers, strict=True))
+        owners = {name: solver for problem, solver in pairs for name in problem.offers}
+        self._links: dict[Solver, dict[str, _Link]] = {}  # in the order of a pass
+        for problem, reader in sorted(pairs, key=lambda pair: -pair[0].stage):
+            aliases = renamed.get(type(problem), {})
+            self._links[reader] = {
+                name: _Link(owners[name], aliases.get(name, name), copy)
+                for name, copy in reader.inputs.functions.items()
+                if owners[name] is not reader
+            }
+        sources = {reader: {link.source for link in links.values()} for reader, links in self._links.items()}
+        self._cycles = _cycles(sources)
+        self._solved_with: dict[Solver, Fields] = {}  # the inputs of each solver's last solve in this attempt
 
-    def _deliver(self, reader: Solver, given: Mapping[_Link, np.ndarray]) -> None:
-        for link in self._links[reader]:
-            link.copy.dat.data[:] = given[link] if link in given else link.source.field(link.name)
+    def _build(self, reader: Problem, problems: Sequence[Problem]) -> Solver:
+        offered: dict[str, Field] = {}
+        live: set[str] = set()
+        for owner in (problem for problem in problems if problem is not reader):
+            linked = self._coupling.links(owner.stage, reader.stage)
+            offered.update(owner.offers)
+            live.update(name for name, field in owner.offers.items() if linked or field.prescribed)
+        inputs = Inputs(self.body, offered, live)
+        solver = reader.build(self.body, inputs)
+        inputs.closed = True
+        return solver
 
-    def start(self, time: float) -> None:
+    def _deliver(self, reader: Solver, given: Mapping[_Link, np.ndarray]) -> Fields:
+        """Fill its inputs from ``given``, or else from their sources, and return their values."""
+        links = self._links[reader].values()
+        inputs = [given[link] if link in given else link.values() for link in links]
+        for link, values in zip(links, inputs, strict=True):
+            link.copy.dat.data[:] = values
+        return inputs
+
+    def reset(self, time: float) -> None:
         for solver in self.solvers:
             solver.reset(time)
-        for solver in (solver for cycle in self._cycles for solver in reversed(cycle)):
-            self._deliver(solver, {})
-            with solver.cost.timing("seconds"):
-                solver.start(time)
 
-    def solve(self, time: float, fraction: float, adaptive: bool) -> None:
-        """``adaptive`` is whether error control chose the step."""
-        self.passes += 1
-        for solver in (solver for solver in self.solvers if solver.transient):
-            values = map(_Link.values, self._links[solver])
-            solver.inputs.earlier = dict(zip(solver.inputs.functions, values, strict=True))
+    def start(self, time: float) -> None:
+        self.reset(time)
         for cycle in self._cycles:
-            self._agree(cycle, time, fraction, adaptive)
+            for solver in reversed(cycle):
+                self._deliver(solver, {})
+                with solver.cost.timing("seconds"):
+                    solver.start(time)
 
-    def _solve(self, solver: Solver, given: Mapping[_Link, np.ndarray], time: float, fraction: float) -> None:
-        self._deliver(solver, given)
+    def solve(self, attempt: Attempt, fraction: float) -> None:
+        """Leave every solver with a trial state."""
+        self._solved_with = {}
+        for solver in self.solvers:
+            if solver.adaptive:
+                solver.inputs.earlier = {name: link.values() for name, link in self._links[solver].items()}
+            solver.begin(attempt)
+        solve = partial(self._solve, time=attempt.time, fraction=fraction)
+        for cycle in self._cycles:
+            self._solve_cycle(cycle, solve, attempt)
+
+    def _solve(self, solver: Solver, given: Mapping[_Link, np.ndarray], time: float, fraction: float) -> bool:
+        """Whether it has switched equations. A solver whose inputs have not changed is left as it is."""
+        inputs, last = self._deliver(solver, given), self._solved_with.get(solver)
+        changed = last is None or not all(map(np.array_equal, inputs, last))
+        if not parallel.anywhere(self.body.comm, changed):
+            return False
+        self._solved_with[solver] = inputs
         with solver.cost.timing("seconds"):
-            solver.solve(time, fraction)
+            return bool(solver.solve(time, fraction))
 
-    def _respond(self, leader: Solver, given: Mapping[_Link, np.ndarray], time: float, fraction: float) -> bool:
-        """One of a leader's own passes."""
-        self.passes += 1
-        led = [solver for solver, its in self._leader.items() if its is leader]
-        for solver in led:
-            leader.cost.seconds += solver.cost.seconds  # the leader's clock is running too
-            try:
-                self._solve(solver, given, time, fraction)
-            finally:
-                leader.cost.seconds -= solver.cost.seconds
-        self._deliver(leader, given)
-        return all(solver.at_rest for solver in led)
-
-    def _agree(self, cycle: list[Solver], time: float, fraction: float, adaptive: bool) -> None:
-        """Make passes until the fields that are read before they are solved for no longer change."""
-        comm, coupling = self.body.comm, self.coupling
-
-        def solve(solvers: list[Solver], given: Mapping[_Link, np.ndarray]) -> None:
-            for solver in (solver for solver in solvers if solver not in self._leader):
-                if solver.leads:
-                    solver.respond = partial(self._respond, solver, given, time, fraction)
-                    self.passes -= 1
-                self._solve(solver, given, time, fraction)
-
+    def _solve_cycle(self, cycle: list[Solver], solve: Callable[..., bool], attempt: Attempt) -> None:
+        """Solvers that read each other. A ``late`` link is read before its source is solved."""
         late = [
             link
             for at, reader in enumerate(cycle)
-            for link in self._links[reader]
-            if link.source in cycle[at:] and link.source is not self._leader.get(reader)
+            for link in self._links[reader].values()
+            if link.source in cycle[at:]
         ]
-        if late and (adaptive or coupling.passes is None):
-            # A better start than the last step's fields. Error control's steps are too long to lag by one.
-            solve([solver for solver in cycle[1:] if solver.transient], {})
-        given, mixer, count = [link.values() for link in late], Anderson(comm), 0
-        self.passes -= 1
-        while count < (coupling.passes or coupling.max_passes):
-            self.passes, count = self.passes + 1, count + 1
-            solve(cycle, dict(zip(late, given, strict=True)))
+        if not late:
+            [alone] = cycle
+            solve(alone, {})
+            return
+        passes, controlled = self._coupling.passes, attempt.tolerance is not None
+        # A better start than the last step's fields. Error control's steps are too long to lag by one.
+        for solver in cycle[1:]:
+            if controlled or (solver.transient and passes is None):
+                solve(solver, {})
+        if passes is None:
+            self._converge(cycle, late, solve, attempt)
+            return
+        for count in range(passes):
+            if count:
+                attempt.count_pass()
+            for solver in cycle:
+                solve(solver, {})
+
+    def _converge(self, cycle: list[Solver], late: list[_Link], solve: Callable[..., bool], attempt: Attempt) -> None:
+        comm, coupling = self.body.comm, self._coupling
+        changes: dict[str, float] = {}  # in the last pass
+
+        def make_pass(given: Fields) -> Pass:
+            if changes:
+                attempt.count_pass()
+            switches = [solve(solver, dict(zip(late, given, strict=True))) for solver in cycle]
             found = [link.values() for link in late]
-            if late and coupling.passes:
-                given = found
-                continue
-            changes = [parallel.magnitude(comm, new - old) for new, old in zip(found, given, strict=True)]
-            unsettled = [
-                f"{link.name} still changed by {change:.2g}"
-                for link, change, new in zip(late, changes, found, strict=True)
-                if not change <= coupling.tolerance * parallel.magnitude(comm, new) < np.inf
-            ]
-            if not unsettled:
-                return
-            if any(solver.moved for solver in cycle):  # a crack has grown, so it is a new problem
-                mixer, count = Anderson(comm), 0
-            given = mixer.following(given, found)
-        if coupling.passes is None:
+            for link, old, new in zip(late, given, found, strict=True):
+                changes[link.name] = relative_change(comm, old, new)
+            return Pass(found, max(changes.values()) <= coupling.tolerance, any(switches))
+
+        if not fixed_point(make_pass, [link.values() for link in late], partial(Anderson, comm), coupling.max_passes):
+            worst = max(changes, key=changes.__getitem__)
             raise StepFailure(
                 f"{' and '.join(solver.name for solver in cycle)} did not agree after {coupling.max_passes} passes "
-                f"({', '.join(unsettled)}); TwoWay(max_passes=...) allows more"
+                f"({worst} still changed by {changes[worst]:.2g} of its size); TwoWay(max_passes=...) allows more"
             )
+
+
+def check_distinct(names: Sequence[str]) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"Two of the problems use the name {name!r}. Rename one, or leave it out.")
 
 
 def _cycles(sources: dict[Solver, set[Solver]]) -> list[list[Solver]]:
@@ -198,7 +209,8 @@ def _cycles(sources: dict[Solver, set[Solver]]) -> list[list[Solver]]:
     return list(groups.values())
 
 
-def _shared_body(problems: Sequence[Problem]) -> Body:
+def shared_body(problems: Sequence[Any]) -> Body:
+    """From the problems as the user describes them."""
     first, hypothesis = problems[0], None
     for problem in problems:
         pair = f"{type(first).__name__} and {type(problem).__name__}"

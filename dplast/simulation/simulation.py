@@ -1,8 +1,8 @@
 """The front of the package: run a problem over time, and read its results."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
+from itertools import chain
 from operator import or_
 from os import PathLike
 from pathlib import Path
@@ -12,9 +12,10 @@ from weakref import WeakValueDictionary
 import numpy as np
 from firedrake import PETSc
 
-from dplast.errors import DplastError, InputError, check_choice, check_count, check_number
+from dplast.errors import InputError, check_choice, check_count, check_number
 from dplast.fem import Arrays, Problem, parallel
 from dplast.fem.cells import AXES
+from dplast.fem.symbolic import is_function
 from dplast.fracture.problem import Fracture
 from dplast.loads.load import LoadValue
 from dplast.loads.tables import increasing, numbers
@@ -23,16 +24,20 @@ from dplast.mesh.sampling import Sampler
 from dplast.output.history import History
 from dplast.output.identity import Describer
 from dplast.output.recorder import Recorder
+from dplast.output.run import Run
 from dplast.output.snapshot import Snapshot, take_snapshot
 from dplast.output.values import named_values, quadrature_values
-from dplast.simulation.coupling import Coupled, Coupling, TwoWay
-from dplast.simulation.stepping import Stepper, Stepping
-from dplast.simulation.temperature import Temperature
+from dplast.simulation.coupling import Coupled, Coupling, TwoWay, shared_body
+from dplast.simulation.rows import Rows, in_output_order, solved_row
+from dplast.simulation.solid import SolidProblem
+from dplast.simulation.stepping import Stepper, Stepping, Work
+from dplast.simulation.temperature import Temperature, TemperatureSolver
 from dplast.simulation.watch import Progress, holding_interrupts
 from dplast.transport.problem import Transport
 
 # The simulation whose state a problem's Functions show, by the problem's id.
 _SHOWN: WeakValueDictionary[int, "Simulation"] = WeakValueDictionary()
+_USAGE = "Write Simulation(mechanics, transport). For the second alone, use transport=."
 
 
 class Simulation:
@@ -65,30 +70,50 @@ class Simulation:
         if not isinstance(self.coupling, Coupling):
             raise InputError(f"coupling must be Uncoupled(), OneWay() or TwoWay(), not {coupling!r}.")
         check_choice("degrading", degrading, ("mobile", "total"))
-        self._problems: list[Problem] = [each for each in (mechanics, transport, *others) if each is not None]
-        if not (isinstance(mechanics, Mechanics | None) and isinstance(transport, Transport | None) and self._problems):
-            raise InputError("Write Simulation(mechanics, transport). For the second alone, use transport=.")
+        if not isinstance(mechanics, Mechanics | None) or not isinstance(transport, Transport | None):
+            raise InputError(_USAGE)
         if not all(hasattr(other, "build") for other in others):
             raise InputError(f"others must be a list of problems that can build their solvers, not {others!r}.")
-        self.domain, self._degrading = self._problems[0].domain, degrading
         if not isinstance(fracture, Fracture | None):
             raise InputError(f"fracture must be a Fracture(domain, toughness, length), not {fracture!r}.")
-        self.fracture = fracture
-        self._problems += [] if fracture is None else [fracture]
-        self._problems += [] if temperature is None else [Temperature(self.domain, temperature)]
-        renamed = {type(mechanics): {"c": "c_total"}} if degrading == "total" else {}
-        self._coupled = Coupled(self._problems, self.coupling, renamed)  # type: ignore[arg-type]
-        self._body, self._solvers = self._coupled.body, self._coupled.solvers
-        self._stepper = Stepper(self._coupled, stepping or Stepping(), self.start)
+        if mechanics is None and transport is None and not others:
+            raise InputError(_USAGE)
+        if fracture and not mechanics:
+            raise InputError("Fracture needs a solid to break. Write Simulation(mechanics, fracture=...).")
+        self.fracture, self._degrading = fracture, degrading
+        self._problems: list[Any] = [each for each in (mechanics, transport, *others, fracture) if each is not None]
+        self.domain = self._problems[0].domain
+        if temperature is not None:
+            self._problems.append(Temperature(self.domain, temperature))
+        self._body = shared_body(self._problems)
+        coupled = self._couple(is_function(temperature), bool(others))
+        self._solvers = in_output_order(coupled.solvers)
+        self._stepper = Stepper(coupled, stepping or Stepping(), self.start)
+
+    def _couple(self, heated: bool, others: bool) -> Coupled:
+        problems = [each for each in self._problems if not isinstance(each, Mechanics | Fracture)]
+        seen = "c_total" if self._degrading == "total" else "c"
+        if self.mechanics:
+            converging, transport = self.coupling.passes is None, self.transport
+            # Steady species in a fixed number of passes is the paper's algorithm, which keeps its load steps.
+            species = transport is not None and transport.changes and (converging or transport.transient)
+            driven = heated or others or species
+            problems.insert(0, SolidProblem(self.mechanics, self.fracture, driven, seen if converging else None))
+        return Coupled(self._body, problems, self.coupling, {SolidProblem: {"c": seen}})
 
     @property
     def time(self) -> float | None:
         """The last time that converged; None before the first step."""
         return self._stepper.time
 
+    @property
+    def step_limits(self) -> dict[str, int]:
+        """What has limited the steps since the start or the resumption, with the attempts at each, the most first."""
+        return dict(self._stepper.limits.most_common())
+
     def reset(self) -> None:
         """Make the next step start from the virgin state."""
-        self._stepper.time = None
+        self._stepper.reset()
 
     def step(self, time: float) -> dict[str, float]:
         """Advance to ``time``, in as many steps as it takes, and return the history's columns for it.
@@ -97,27 +122,39 @@ class Simulation:
         """
         check_number("time", time)
         self._check_reachable(time)
-        stepper, coupled = self._stepper, self._coupled
-        stepper.substeps = stepper.cuts = coupled.passes = 0
-        for solver in self._solvers:
-            solver.cost.clear()
+        [row] = self._advance(float(time), every_step=False)
+        return row
+
+    def _advance(self, time: float, every_step: bool) -> Iterator[dict[str, float]]:
+        """The solvers' columns at ``time`` or at the end of the run, and before that perhaps after every step."""
+        stepper = self._stepper
+        stepper.every_step = every_step
+        self._clear_work()
+        for _ in self._steps(time):
+            assert stepper.time is not None
+            if every_step and stepper.time < time and not stepper.ending:
+                yield solved_row(stepper.time, self._solvers, stepper.work)
+                self._clear_work()
+        assert stepper.time is not None
+        PETSc.garbage_cleanup(self.domain.comm)
+        if stepper.ending:
+            parallel.say(self.domain.comm, f"The run ends at t = {stepper.time:.6g}: {stepper.ending}.")
+        yield solved_row(stepper.time if stepper.ending else time, self._solvers, stepper.work)
+
+    def _steps(self, time: float) -> Iterator[None]:
+        stepper = self._stepper
         if stepper.time is None:
             self._claim_problems()
-            stepper.start(self.start)
-        stepper.advance(float(time))
-        PETSc.garbage_cleanup(self.domain.comm)
-        if stepper.ended:
-            parallel.say(self.domain.comm, f"The run ends at t = {stepper.time:.6g}: {stepper.ended}.")
-        entries = [
-            ("time", float(time if not stepper.ended else stepper.time or 0)),
-            *(entry for solver in self._solvers for entry in solver.report().items()),
-        ]
-        entries += [("passes", coupled.passes), ("substeps", stepper.substeps), ("cuts", stepper.cuts)]
+            stepper.start()
+            yield
+        elif any(isinstance(each, TemperatureSolver) and each.reassigned(stepper.time) for each in self._solvers):
+            stepper.jump(stepper.time)
+        yield from stepper.advance(time)
+
+    def _clear_work(self) -> None:
+        self._stepper.work = Work()
         for solver in self._solvers:
-            entries += zip(solver.counters, (solver.cost.iterations, solver.cost.linear_iterations), strict=False)
-            for kind in ("seconds", "assembly_seconds") * solver.timed:
-                entries.append((f"{solver.name}_{kind}", parallel.largest(solver.comm, getattr(solver.cost, kind))))
-        return _distinct(entries)
+            solver.cost.clear()
 
     def _claim_problems(self) -> None:
         _SHOWN.update((id(problem), self) for problem in self._problems)
@@ -127,8 +164,8 @@ class Simulation:
             raise InputError(f"The simulation starts at t = {self.start:g}, after {time:g}. Set Simulation(start=).")
         if self.time is not None:
             self._check_current()
-            if self._stepper.ended:
-                raise InputError(f"At t = {self.time:g} {self._stepper.ended}. To start again, call reset().")
+            if self._stepper.ending:
+                raise InputError(f"At t = {self.time:g} {self._stepper.ending}. To start again, call reset().")
             if time < self.time:
                 raise InputError(
                     f"The simulation is already at t = {self.time:g}, and times must increase. To run it again from "
@@ -158,13 +195,15 @@ class Simulation:
         checkpoint_every: int = 1,
         progress: bool = True,
         until: Callable[[History], Any] | None = None,
+        every_step: bool = False,
     ) -> History:
         """Step through ``times``, with a row of the history for each.
 
         ``probes`` maps names to points, ``columns`` maps names to functions of the simulation, and ``snapshots``
         lists the times whose fields go in ``history.snapshots``. ``output`` is a folder for history.csv, the
         ParaView series and a checkpoint (at every ``checkpoint_every``-th time and the last; 0 for none).
-        ``until`` gets the history after each row, and ends the run if it is true.
+        ``until`` gets the history after each row, and ends the run if it is true. ``every_step`` adds a row for each
+        step that the run takes between the times.
         """
         times = numbers("times", times)
         increasing("times", times)
@@ -182,72 +221,54 @@ class Simulation:
             self.reset()
         self._check_reachable(times[0])
 
+        rows = Rows(self, self._solvers, columns, list(probes), sampler)
         history, recorder = History(), None
         if output is not None:
             recorder = Recorder(Path(output), self._body, self._solvers, self._describer(probes, columns), times)
-            if resume and (restored := recorder.resume()):
-                self._claim_problems()
-                history, state = restored
-                self._stepper.time, self._stepper.suggested = times[len(history["time"]) - 1], state["suggested_step"]
-                recorder.mark("running")
-            else:
-                recorder.claim(overwrite, resume)
+            history = self._open(recorder, resume, overwrite)
+        run = Run(self.domain.comm, times, history, recorder, until, paraview, checkpoint_every)
+        with run.recording(), self._watched(run.remaining, progress) as shown:
+            for solved in chain.from_iterable(self._advance(time, every_step) for time in run.remaining):
+                row = rows.complete(run.row_count + 1, solved)
+                ended = bool(self._stepper.ending)
+                requested = ended or row["time"] == run.target
+                snapshot = self.snapshot() if requested and run.target in kept else None
+                # A body that has broken has no state to go on from.
+                run.add(row, requested, snapshot, None if ended else {"suggested_step": self._stepper.suggested})
+                if requested:
+                    shown.row(rows.summary(row, run.reached, len(times)))
+                if run.over:
+                    break
+        return history
 
-        def over() -> bool:
-            return bool(until and len(history["time"]) and parallel.anywhere(self.domain.comm, until(history)))
-
-        done = len(times) if over() else len(history["time"])
-        try:
-            with self._watched(times[done:], progress) as shown:
-                for step, time in enumerate(times[done:], done + 1):
-                    history.append(row := self._row(step, time, probes, sampler, columns))
-                    if time in kept:
-                        history.snapshots[row["time"]] = self.snapshot()
-                    if recorder:
-                        recorder.write(history, row, paraview)
-                    # A body that has broken has no state to go on from.
-                    last = bool(self._stepper.ended) or over() or step == len(times)
-                    due = checkpoint_every and (last or step % checkpoint_every == 0) and not self._stepper.ended
-                    if recorder and due:
-                        recorder.save(history, {"suggested_step": self._stepper.suggested})
-                    shown.row(self._summary(row, len(times)))
-                    if last:
-                        break
-        except (DplastError, KeyboardInterrupt) as error:
-            error.history = history  # type: ignore[union-attr]
-            if recorder and isinstance(error, DplastError):
-                with suppress(DplastError):  # the folder itself may be what failed
-                    recorder.mark("failed")
-            raise
-        if recorder:
-            recorder.mark("finished")
+    def _open(self, recorder: Recorder, resume: bool, overwrite: bool) -> History:
+        """The rows that the folder already has."""
+        restored = recorder.resume() if resume else None
+        if restored is None:
+            recorder.claim(overwrite, resume)
+            return History()
+        history, state = restored
+        self._claim_problems()
+        self._stepper.resume(float(history["time"][-1]), state["suggested_step"])
+        recorder.restore(state)
+        recorder.mark("running")
         return history
 
     def _describer(self, probes: Mapping[str, Any], columns: Mapping[str, Any]) -> Describer:
-        max_step, plastic = self._stepper.stepping.max_step, self._stepper.stepping.plastic_tolerance
+        stepping = self._stepper.stepping
+        steps = [stepping.max_step and float(stepping.max_step), self._stepper.tolerance]
+        if stepping.plastic_tolerance:
+            steps.append(stepping.plastic_tolerance)
         request = {
             "physics": [type(problem).__name__ for problem in self._problems],
             "coupling": [type(self.coupling).__name__, self.coupling.passes],
             "degrading concentration": self._degrading,
-            "stepping": [max_step and float(max_step), self._stepper.tolerance, *[plastic] * bool(plastic)],
+            "stepping": steps,
             "start time": self.start,
             "probes": [[name, *np.ravel(point).astype(float).tolist()] for name, point in probes.items()],
             "extra columns": list(columns),
         }
         return Describer(self.domain, self._body, self._solvers, request)
-
-    def _row(
-        self, step: int, time: float, probes: Mapping[str, Any], sampler: Sampler | None, columns: Mapping[str, Any]
-    ) -> dict[str, float]:
-        solved = self.step(time)
-        entries: list[tuple[str, float]] = [("step", step), ("time", solved.pop("time"))]
-        entries += [(name, float(function(self))) for name, function in columns.items()]
-        entries += solved.items()
-        if sampler:
-            values = self._values(sampler)
-            entries += [(f"{key}_{name}", float(values[key][i])) for i, name in enumerate(probes) for key in values]
-        last = {name for solver in self._solvers for name in solver.appended}
-        return _distinct(sorted(entries, key=lambda entry: entry[0] in last))
 
     def _sampler(self, points: Any, region: Any = None, names: Sequence[str] | None = None) -> Sampler:
         return Sampler(self.domain, points, names, self._body.sites.zones, region)
@@ -255,29 +276,24 @@ class Simulation:
     def _values(self, sampler: Sampler) -> Arrays:
         return or_(*named_values(self._solvers, sampler))
 
-    def _summary(self, row: Mapping[str, float], count: int) -> str:
-        parts = [f"step {row['step']:>{len(str(count))}}/{count}", f"t = {row['time']:<8.4g}"]
-        parts += [solver.summary.format_map(row) for solver in self._solvers if solver.summary]
-        if row["substeps"] > 1:
-            parts.append(f"{row['substeps']} substeps" + (f", {row['cuts']} cuts" if row["cuts"] else ""))
-        return "  ".join(parts)
-
     @contextmanager
     def _watched(self, times: Sequence[float], shown: bool) -> Iterator[Progress]:
-        """Before each attempt at a step, show how far the run is and heed Ctrl-C."""
+        """Before each pass, show how far the run is and heed Ctrl-C."""
         stepper, comm = self._stepper, self.domain.comm
         marks = sorted({self.start if self.time is None else self.time, *times})
         with closing(Progress(marks, shown and comm.rank == 0)) as progress, holding_interrupts(comm) as check:
 
-            def before_attempt() -> None:
+            def monitor() -> None:
                 check()
-                progress.step(marks[0] if self.time is None else self.time, stepper.step)
+                progress.step(
+                    marks[0] if self.time is None else self.time, stepper.length, stepper.reason, stepper.passes
+                )
 
-            stepper.before_attempt = before_attempt
+            stepper.monitor = monitor
             try:
                 yield progress
             finally:
-                stepper.before_attempt = lambda: None
+                stepper.monitor = lambda: None
 
     def probe(self, point: Any, *, region: Any = None) -> dict[str, float]:
         """Every quantity at a point, now. On an interface, ``region`` picks the side."""
@@ -295,7 +311,8 @@ class Simulation:
         sampler = self._sampler(path, region)
         distance = np.append(0, np.cumsum(np.linalg.norm(np.diff(sampler.points, axis=0), axis=1)))
         if samples is not None or len(distance) == 2:
-            check_count("samples", samples := 101 if samples is None else samples, least=2)
+            samples = 101 if samples is None else samples
+            check_count("samples", samples, least=2)
             even = np.linspace(0, distance[-1], samples)
             sampler = self._sampler(np.column_stack([np.interp(even, distance, x) for x in sampler.points.T]), region)
             distance = even
@@ -326,10 +343,3 @@ def _among(time: float, times: Sequence[float]) -> float:
     if abs(nearest - time) > 1e-9 * abs(time):
         raise InputError(f"The snapshot at t = {time:g} is not at a requested time. Add it to times.")
     return nearest
-
-
-def _distinct(entries: list[tuple[str, float]]) -> dict[str, float]:
-    if len(row := dict(entries)) < len(entries):
-        [(twice, _)] = Counter(name for name, _ in entries).most_common(1)
-        raise InputError(f"Two columns would be called {twice!r}. Rename the probe or the extra column.")
-    return row

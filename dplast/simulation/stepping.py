@@ -1,10 +1,9 @@
-"""From one requested time to the next: cut-back, error control and the turns of loads."""
+"""From one requested time to the next: each attempt is solved, judged, and then accepted or rolled back."""
 
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-
-import numpy as np
 
 from dplast.errors import (
     ConvergenceError,
@@ -12,28 +11,32 @@ from dplast.errors import (
     MaterialError,
     SolverFailure,
     StepFailure,
-    StepTooLong,
     check_count,
     check_number,
 )
-from dplast.fem import parallel
-from dplast.loads.survey import between, turns_of
-from dplast.loads.turns import Turn
+from dplast.fem import Attempt, StepRejected, Verdict, parallel, strictest
+from dplast.simulation.controller import Controller, NoProgress
 from dplast.simulation.coupling import Coupled
+from dplast.simulation.stops import Stops
 
-# Error control stops at this share of an interval: a jump in the data has an error that no step removes.
-_FINEST = 1e-9
-_FINEST_LOAD = 1e-4  # the same for plasticity
-_SHARP = 1e-3  # of the time so far: a step that is short enough to say when a body fails
-_NOTABLE = 0.05  # an error of the path that is worth a warning
+_FIRST_STEP = 1e-3  # of the first interval, in a transient run
+_REMEDY = (
+    "The likely cause is a jump in a load, a law that softens or is not smooth, or a solver setting. "
+    "Ramp the load, try solver='direct', or allow more cuts with Stepping(max_cuts=...)."
+)
+_NO_PROGRESS = (
+    "No step is short enough for {}. Look for a load or a law that is noisy or has no limit there, or take fixed "
+    "steps with Stepping(tolerance=None)."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stepping:
     """How the intervals between requested times are divided.
 
-    ``tolerance`` limits each step's error in transient transport, finite plasticity and fracture; a run's goes as its
-    root. None takes the intervals as they are, but for the corners of Ramps.
+    The error of a run goes as the root of ``tolerance``, wherever the run chooses its steps: with transient
+    transport, fracture, finite plasticity, or a solid that yields under a changing temperature or concentration.
+    None takes the intervals as they are, but for the corners of Ramps.
     A step that fails is halved up to ``max_cuts`` times.
     ``plastic_tolerance`` refines the load steps until the error of plastic flow is about this share of the stress.
     """
@@ -52,199 +55,183 @@ class Stepping:
         check_count("max_cuts", self.max_cuts, least=0)
 
 
+@dataclass
+class Work:
+    """Since the last row, failed attempts included."""
+
+    passes: int = 0
+    substeps: int = 0
+    cuts: int = 0
+
+
 class Stepper:
+    """``monitor`` is called before each pass."""
+
     def __init__(self, coupled: Coupled, stepping: Stepping, origin: float) -> None:
-        self.coupled, self.stepping, self._origin = coupled, stepping, origin
+        self.stepping = stepping
+        self._coupled, self._solvers, self._origin = coupled, coupled.solvers, origin
+        self._transient = any(solver.transient for solver in self._solvers)
+        self.tolerance = stepping.tolerance if any(solver.adaptive for solver in self._solvers) else None
+        self._stops = Stops(self._solvers, stepping.tolerance is not None, stepping.max_step)
+        self.monitor: Callable[[], None] = lambda: None
+        self.work = Work()
+        self.every_step = False  # whether each is a row
+        self.reset()
+
+    def reset(self) -> None:
         self.time: float | None = None  # the last that converged
-        self.suggested = math.inf  # by error control
-        self.substeps = self.cuts = 0
-        self.before_attempt: Callable[[], None] = lambda: None
-        self._transient = any(solver.transient for solver in coupled.solvers)
-        self._adaptive = any(solver.adaptive for solver in coupled.solvers)
-        self.tolerance = stepping.tolerance if self._transient or self._adaptive else None
-        for solver in coupled.solvers:
-            solver.tolerance = self.tolerance
-        self._loads = [load for solver in coupled.solvers for load in solver.loads]
-        self._warned = self._warned_of_path = False
-        self.step = 0.0  # the length of the last
+        self.suggested = math.inf  # by the last verdict
+        self.ending: str | None = None  # why no step can follow
+        self.limits: Counter[str] = Counter()  # the attempts, by what limited their length
+        # Of the current attempt.
+        self.length, self.reason, self.passes = 0.0, "", 0
 
-    @property
-    def ended(self) -> str | None:
-        return next(filter(None, (solver.ended for solver in self.coupled.solvers)), None)
-
-    def start(self, time: float) -> None:
+    def start(self) -> None:
         """Reach the first time from the virgin state. A cut here applies a fraction of the loads."""
-        self.time, self.suggested, self._warned_of_path = None, math.inf, False
+        self.reset()
         try:
-            self.coupled.start(time)
+            self._coupled.start(self._origin)
         except StepFailure as failure:
-            raise ConvergenceError(f"No initial state was found: {failure}. {self._cause(time, 0)}") from None
-        self._march(0.0, 1.0, instant=time)
+            raise ConvergenceError(f"No initial state was found: {failure}. {failure.cause or _REMEDY}") from None
+        self._apply_loads(self._origin)
+
+    def resume(self, time: float, suggested: float) -> None:
+        """The caller then restores the solvers' state."""
+        self.reset()
+        self._coupled.reset(self._origin)
+        self.time, self.suggested = time, suggested
+
+    def jump(self, time: float) -> None:
+        for solver in self._solvers:
+            solver.jump(time)
+        self._apply_loads(time)
+
+    def _apply_loads(self, time: float) -> None:
+        """At an instant, in as many fractions as it takes."""
+        controller = Controller(0.0, 1.0, max_cuts=self.stepping.max_cuts)
+        while not (controller.finished or self.ending):
+            self._try(controller, self._attempt(controller, 1.0, 1.0, instant=time))
         self.time = time
 
-    def advance(self, target: float) -> None:
+    def advance(self, target: float) -> Iterator[None]:
+        """Step to ``target``, or until the run ends. It yields after each step in time, and after each jump."""
         assert self.time is not None
         if self.tolerance and self._transient and self.suggested == math.inf and target > self.time:
-            self.suggested = 1e-3 * (target - self.time)
-        self._target = target
-        if self._transient and any(solver.reassigned(self.time) for solver in self.coupled.solvers):
-            self._jump(self.time)
-        for before, after in self._stops(self.time, target):
-            self._march(self.time, before)
-            if after > before and not self.ended:
-                self._jump(after)
+            self.suggested = _FIRST_STEP * (target - self.time)
+        for before, after in self._stops.between(self.time, target):
+            yield from self._march(before, target)
+            if self.ending:
+                return
+            if after > before:
+                self.jump(after)
+                yield
 
-    def _jump(self, time: float) -> None:
-        for solver in self.coupled.solvers:
-            solver.jump(time)
-        self._march(0.0, 1.0, instant=time)
-        self.time = time
-
-    def _stops(self, start: float, end: float) -> list[tuple[float, float]]:
-        """Where steps must end, up to ``end``. A pair of different times is a jump."""
-        turns, longest = [Turn(start, start), Turn(end, end)], self.stepping.max_step or math.inf
-        for nodal in self._loads:
-            if self.stepping.tolerance is not None or nodal.load.corners():
-                turns += [turn for turn in turns_of(nodal, start, end) if self._transient or not turn.gentle]
-            elif not self._warned and parallel.anywhere(nodal.comm, between(nodal.load.given, start, end)[1] > 0.1):
-                gaps = np.diff(sorted(turn.after for turn in turns_of(nodal, start, end) if not turn.gentle))
-                self._warned = min(end - start, 2 * gaps.min(initial=math.inf)) <= longest
-                if self._warned:
-                    parallel.warn(
-                        nodal.comm,
-                        f"{nodal.name} has a peak between t = {start:g} and {end:g} that the steps of "
-                        "Stepping(tolerance=None) may miss. Add times there, or leave the tolerance at its default.",
-                    )
-        # Times that differ by rounding alone are one stop, so that loads that jump together do so in proportion.
-        groups: list[list[Turn]] = []
-        for turn in sorted(turns):
-            near = 1e-12 * abs(turn.before) + 4 * math.ulp(max(abs(start), abs(end)))
-            if not groups or turn.before - max(other.after for other in groups[-1]) > near:
-                groups.append([])
-            groups[-1].append(turn)
-        stops = []
-        for group in groups:
-            last = end if group is groups[-1] else max(turn.after for turn in group)
-            if any(turn.after > turn.before for turn in group) or (len(groups) == 1 and end > start):
-                stops.append((max(group[0].before, start), last))
-            elif group is not groups[0]:
-                stops.append((last, last))
-        return stops
-
-    def _march(self, position: float, end: float, instant: float | None = None) -> None:
-        """Step through time or, at an ``instant``, through the fraction of a change in the loads."""
-        timed, coupled = instant is None, self.coupled
-        finest = max(_FINEST * (end - position), 1e3 * math.ulp(end))
-        limit = refined = math.inf  # set by failures, and by the error of the path
-        suggested = self.suggested if timed else math.inf
-        shortest = _FINEST_LOAD * (end - position)
-        least, trouble = 0.0, -math.inf  # the shortest step worth trying until `trouble` is passed
-        defeat: DplastError | None = None  # to raise if one more attempt fails
-        while position < end and not self.ended:
-            self.before_attempt()
-            for solver in coupled.solvers:
-                solver.insisting = defeat is not None
-            longest = min(limit, suggested, (timed and self.stepping.max_step) or math.inf)
-            count = max(math.ceil((end - position) / min(longest, refined) - 1e-9), 1)
-            following = end if count == 1 else position + (end - position) / count
-            step, accurate = following - position, False
-            sharp = step <= max(_SHARP * (position - timed * self._origin), finest)
-            try:
-                time, fraction = (following, 1.0) if instant is None else (instant, following)
-                coupled.solve(time, fraction, adaptive=self.tolerance is not None)
-                accurate, leniency = True, max(solver.leniency() for solver in coupled.solvers)
-                if timed or self._adaptive:
-                    to_row = (self._target if timed else end) - following
-                    accurate, suggested = self._control(step, suggested, finest, to_row, end - following, leniency)
-                    self.suggested = suggested if timed else self.suggested
-                if self.ended and self.tolerance and leniency < math.inf and not sharp:
-                    accurate, suggested = False, min(suggested, step / 2)
-                if accurate and leniency < math.inf:
-                    accurate, refined = self._refine(step, shortest, time)
-            except StepTooLong as refusal:
-                suggested = step * refusal.share
-            except SolverFailure as failure:
-                error = ConvergenceError(f"The run stopped at t = {position if timed else instant:.6g}. {failure}")
-                error.time = position if timed else instant
-                raise error from None
-            except (StepFailure, MaterialError) as failure:
-                if position >= trouble:
-                    least, trouble = step / 2**self.stepping.max_cuts, following
-                if defeat:
-                    raise defeat from None
-                if step / 2 < max(0.75 * least, math.ulp(end)):
-                    if not (self.stepping.max_cuts and any(solver.can_insist() for solver in coupled.solvers)):
-                        raise self._explain(failure, position, instant) from None
-                    defeat = self._explain(failure, position, instant) if sharp else None
-                limit, self.cuts = step if defeat else step / 2, self.cuts + 1
-            finally:
-                for solver in [] if accurate else coupled.solvers:
-                    solver.rollback()
-            if not accurate:
+    def _march(self, end: float, target: float) -> Iterator[None]:
+        """To the next turn of the loads."""
+        assert self.time is not None
+        interval, max_step = end - self.time, self.stepping.max_step or math.inf
+        controller = Controller(
+            self.time, end, suggested=self.suggested, max_step=max_step, max_cuts=self.stepping.max_cuts
+        )
+        while not (controller.finished or self.ending):
+            attempt = self._attempt(controller, interval, target)
+            if not self._try(controller, attempt):
                 continue
-            for solver in coupled.solvers:
-                solver.accept()
-                if timed and leniency == math.inf and solver.transient:
-                    solver.jump(following)
-            self.substeps += 1
-            position, defeat = following, None
-            if position >= trouble:
-                limit *= 2
-            if timed:
-                self.time, self.step = position, step
-            if timed and self.ended and self.tolerance is None:
+            self.time, self.suggested = attempt.time, controller.suggested
+            if self.ending and self.tolerance is None:
                 parallel.warn(
-                    coupled.body.comm,
-                    f"The run ended somewhere between t = {position - step:g} and {position:g}. To find that time, "
+                    self._coupled.body.comm,
+                    f"The run ended somewhere between t = {attempt.start:g} and {attempt.time:g}. To find that time, "
                     "leave Stepping(tolerance=) at its default.",
                 )
+            yield
 
-    def _control(
-        self, step: float, suggested: float, finest: float, to_row: float, to_turn: float, leniency: float
-    ) -> tuple[bool, float]:
-        """Whether this step was accurate enough, and how long the next may be."""
-        if self.tolerance is None:
-            return True, math.inf
-        errors = [each.error(to_row, to_turn) / (1 if each.leads else leniency) for each in self.coupled.solvers]
-        error = max(errors) / self.tolerance
-        proposal = step * min(max(0.9 / error**0.25, 0.05), 4) if error else 4 * step
-        # A step that was short only to land on a requested time says nothing against a longer one.
-        return error <= 1 or step <= 1.01 * finest, max(proposal, suggested if proposal == 4 * step else finest)
-
-    def _refine(self, step: float, shortest: float, time: float) -> tuple[bool, float]:
-        """Whether a step has followed the path of the loads closely enough, and how long the next may be."""
-        error, allowed = max(solver.path_error() for solver in self.coupled.solvers), self.stepping.plastic_tolerance
-        accurate = allowed is None or error <= allowed or step <= 1.01 * shortest
-        if accurate and error > max(_NOTABLE, allowed or 0) and not self._warned_of_path:
-            self._warned_of_path = True
-            remedy = "Add times" if allowed else "Add times, or pass Stepping(plastic_tolerance=0.01)"
-            parallel.warn(
-                self.coupled.body.comm,
-                f"Plastic flow changes direction within the step to t = {time:g}, so stresses or plastic strains may "
-                f"be off by about {100 * error:.0f} %. {remedy}.",
-            )
-        if allowed is None:
-            return True, math.inf
-        return accurate, max(step * min(max(0.8 * allowed / max(error, 1e-300), 0.1), 2), shortest)
-
-    def _cause(self, time: float, fraction: float) -> str:
-        return next(filter(None, [solver.diagnose(time, fraction) for solver in self.coupled.solvers]), _REMEDY)
-
-    def _explain(self, failure: Exception, position: float, instant: float | None) -> DplastError:
-        time, fraction = (position, 1.0) if instant is None else (instant, position)
-        what = "loads" if self.time is None else "jump in the loads"
-        reached = f"t = {time:.6g}" if instant is None else f"{100 * fraction:.4g} % of the {what} at t = {time:g}"
-        if isinstance(failure, MaterialError):
-            return MaterialError(f"The run stopped at t = {time:.6g}. {failure}")
-        cause = self._cause(time, fraction)
-        error = ConvergenceError(
-            f"No step beyond {reached} converges, however far it is cut.\n{cause}\nIn the last attempt, {failure}."
+    def _attempt(self, controller: Controller, interval: float, target: float, instant: float | None = None) -> Attempt:
+        position, following = controller.position, controller.following
+        return Attempt(
+            start=position if instant is None else instant,
+            time=following if instant is None else instant,
+            instant=instant is not None,
+            length=controller.length,
+            elapsed=position - self._origin if instant is None else position,
+            interval=interval,
+            to_turn=controller.end - following,
+            to_row=target - following,
+            every_step=self.every_step,
+            tolerance=self.tolerance,
+            plastic_tolerance=self.stepping.plastic_tolerance,
+            shortest=controller.shortest,
+            last_attempt=controller.last_attempt,
+            count_pass=self._count_pass,
         )
-        error.time = time
-        return error
+
+    def _count_pass(self) -> None:
+        self.monitor()
+        self.work.passes += 1
+        self.passes += 1
+
+    def _try(self, controller: Controller, attempt: Attempt) -> bool:
+        """Whether the attempt is accepted. Whatever else happens, the solvers return to the accepted state."""
+        self.length, self.reason, self.passes = attempt.length, controller.reason, 0
+        self._count_pass()
+        if not attempt.instant:
+            self.limits[self.reason] += 1
+        verdict = None
+        try:
+            verdict = self._judge(controller, attempt)
+        finally:
+            if verdict is None:
+                for solver in self._solvers:
+                    solver.rollback()
+        if verdict is not None:
+            self._accept(attempt, verdict)
+        return verdict is not None
+
+    def _judge(self, controller: Controller, attempt: Attempt) -> Verdict | None:
+        """Solve the attempt, and give its verdict if the controller accepts it."""
+        try:
+            self._coupled.solve(attempt, controller.following if attempt.instant else 1.0)
+            verdict = strictest(solver.verdict() for solver in self._solvers)
+            return verdict if controller.judge(verdict) else None
+        except StepRejected as rejection:
+            controller.judge(rejection.verdict)
+        except NoProgress as reason:
+            raise self._stopped(attempt, _NO_PROGRESS.format(reason)) from None
+        except SolverFailure as failure:
+            raise self._stopped(attempt, str(failure)) from None
+        except (StepFailure, MaterialError) as failure:
+            if attempt.last_attempt:
+                raise self._explain(failure, attempt) from None
+            controller.cut()
+            self.work.cuts += 1
+        return None
+
+    def _accept(self, attempt: Attempt, verdict: Verdict) -> None:
+        for solver in self._solvers:
+            solver.accept()
+            if verdict.jump and solver.transient and not attempt.instant:
+                solver.jump(attempt.time)
+        self.ending = verdict.ending
+        self.work.substeps += 1
+
+    def _stopped(self, attempt: Attempt, why: str) -> ConvergenceError:
+        return _convergence_error(f"The run stopped at t = {attempt.start:.6g}. {why}", attempt)
+
+    def _explain(self, failure: StepFailure | MaterialError, attempt: Attempt) -> DplastError:
+        if isinstance(failure, MaterialError):
+            return MaterialError(f"The run stopped at t = {attempt.start:.6g}. {failure}")
+        reached = f"t = {attempt.start:.6g}"
+        if attempt.instant:
+            what = "loads" if self.time is None else "jump in the loads"
+            reached = f"{100 * attempt.elapsed:.4g} % of the {what} at {reached}"
+        return _convergence_error(
+            f"No step beyond {reached} converges, however far it is cut.\n{failure.cause or _REMEDY}\n"
+            f"In the last attempt, {failure}.",
+            attempt,
+        )
 
 
-_REMEDY = (
-    "The likely cause is a jump in a load, a law that softens or is not smooth, or a solver setting. "
-    "Ramp the load, try solver='direct', or allow more cuts with Stepping(max_cuts=...)."
-)
+def _convergence_error(message: str, attempt: Attempt) -> ConvergenceError:
+    error = ConvergenceError(message)
+    error.time = attempt.start
+    return error

@@ -6,8 +6,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from dplast.errors import InputError, place
-from dplast.fem import Arrays, Body, Field, Fingerprint, Inputs, Sample, Solver, cells, parallel
+from dplast.errors import InputError
+from dplast.fem import Arrays, Body, Field, Inputs, Layout, Sample, Solver, cells, parallel
 from dplast.fem.symbolic import check_parameter
 from dplast.loads.load import Load, LoadValue
 from dplast.loads.nodal import NodalValue
@@ -24,34 +24,40 @@ class Temperature:
         check_parameter("temperature", given)
         if getattr(given, "by_name", False):
             raise InputError(f"temperature must be a number, a field or a function of the time, not {given!r}.")
-        numbers = given.values if isinstance(given, Ramp) else [] if callable(given) else [given]
-        if (least := min(numbers, default=1)) <= 0:
+        numbers = given.values if isinstance(given, Ramp) else [given]
+        least = min((number for number in numbers if not callable(number)), default=1)
+        if least <= 0:
             raise InputError(f"The temperature is {least:g}. {_KELVIN}")
-        self.domain, self._load = domain, Load("The temperature", given, "temperature")
+        self.domain = domain
+        self._load = Load("The temperature", given, "temperature")
         self.offers = {"T": Field(prescribed=True, law=self._load)}  # for the loads that read it
 
-    def build(self, body: Body, inputs: Inputs) -> Solver:
-        return _Thermostat(body, inputs, self._load)
+    def build(self, body: Body, inputs: Inputs) -> "TemperatureSolver":
+        return TemperatureSolver(body, inputs, self._load)
 
 
-class _Thermostat(Solver):
-    name, summary, timed = "temperature", "T = {temperature:.5g}", False
+class TemperatureSolver(Solver):
+    name = "temperature"
+    layout = Layout(summary="T = {temperature:.5g}", timed=False)
 
     def __init__(self, body: Body, inputs: Inputs, load: Load) -> None:
         super().__init__(body, inputs)
-        self._given, self._T = NodalValue(load, body.space), fd.Function(body.space, name="temperature")
+        self._given = NodalValue(load, body.space)
+        self._T = fd.Function(body.space, name="temperature")
         self.loads = [self._given]
 
     def _at(self, time: float) -> np.ndarray:
-        if parallel.anywhere(self.comm, (values := self._given.at(time)) <= 0):
-            least, point = parallel.at_minimum(self.comm, values, cells.node_coordinates(self.body.space))
-            raise InputError(f"The temperature is {least:g} at {place(point)} at t = {time:g}. {_KELVIN}")
+        values = self._given.at(time)
+        if worst := cells.worst_node(self.body.space, values <= 0, values):
+            least, point = worst
+            raise InputError(f"The temperature is {least:g} at {point} at t = {time:g}. {_KELVIN}")
         return values
 
     def reset(self, time: float) -> None:
         self.restore({"T": self._at(time)})
 
     def reassigned(self, time: float) -> bool:
+        """Whether the user has changed a Constant or a Function in it since it was accepted at ``time``."""
         return parallel.anywhere(self.comm, np.abs(self._at(time) / self._accepted - 1) > 1e-9)
 
     def jump(self, time: float) -> None:
@@ -77,11 +83,9 @@ class _Thermostat(Solver):
         self._accepted = self._origin = state["T"]
         self.rollback()
 
-    def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
-        return {}
-
     def report(self) -> dict[str, float]:
-        volumes, (low, high) = self.body.volumes, parallel.extremes(self.comm, self._accepted)
+        volumes = self.body.volumes
+        low, high = parallel.extremes(self.comm, self._accepted)
         mean = parallel.dot(self.comm, volumes, self._accepted) / parallel.total(self.comm, volumes)
         return {"temperature": min(max(mean, low), high)}  # exact if it is uniform
 

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from dplast.fem import parallel
 
 _QUIET = 10, 300  # seconds without a row before a log gets a line: at first, and at most
+_MANY_PASSES = 10
 
 
 class Progress:
@@ -26,11 +27,10 @@ class Progress:
         self._times, self._shown = np.array(times), shown  # from where the run takes up
         self._began = self._last = monotonic()
         self._quiet: float = _QUIET[0]
-        layout = "{desc} {percentage:3.0f} %|{bar}| {remaining} left"
-        drawn = shown and sys.stderr.isatty()
-        self._bar = (
-            tqdm(total=1, desc="starting", bar_format=layout, leave=False, miniters=0, smoothing=0) if drawn else None
-        )
+        self._bar = None
+        if shown and sys.stderr.isatty():
+            layout = "{desc} {percentage:3.0f} %|{bar:10}| {remaining} left{postfix}"
+            self._bar = tqdm(total=1, desc="starting", bar_format=layout, leave=False, miniters=0, smoothing=0)
 
     def row(self, text: str) -> None:
         if self._shown:
@@ -38,18 +38,22 @@ class Progress:
             sys.stderr.flush()
             self._last = monotonic()
 
-    def step(self, time: float, length: float) -> None:
+    def step(self, time: float, length: float, reason: str, passes: int) -> None:
+        """``reason`` is what limits the step, and ``passes`` how many its attempt has made."""
         if not self._shown or (self._bar is None and monotonic() - self._last < self._quiet):
             return
         done = float(np.interp(time, self._times, np.linspace(0, 1, len(self._times))))
         text = f"t = {time:.4g} of {self._times[-1]:.4g}, dt = {length:.2g}"
+        why = f"limited by {reason}" + (f"; pass {passes} of this step" if passes >= _MANY_PASSES else "")
         if self._bar is not None:
             self._bar.set_description_str(text, refresh=False)
+            self._bar.set_postfix_str(why, refresh=False)
             self._bar.update(done - self._bar.n)
-        else:
-            left = f", about {tqdm.format_interval((monotonic() - self._began) * (1 / done - 1))} left" if done else ""
-            self.row(f"  {text}{left}")
-            self._quiet = min(1.5 * self._quiet, _QUIET[1])
+            return
+        if done:
+            text += f", about {tqdm.format_interval((monotonic() - self._began) * (1 / done - 1))} left"
+        self.row(f"  {text}\n    {why}")
+        self._quiet = min(1.5 * self._quiet, _QUIET[1])
 
     def close(self) -> None:
         if self._bar is not None:

@@ -5,61 +5,79 @@ whole decay is about ``0.04 z^2`` for each factor of e. So a run's error goes as
 taken as the square of that, as it would be for backward Euler at the same accuracy.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from dplast.fem import parallel
-from dplast.transport.stages import Level, Step
+from dplast.fem import Attempt, Body, Verdict, parallel, strictest
+from dplast.transport.integrator import PSI, Integrator
+from dplast.transport.stages import GAMMA, Level, Step
 
-_FORGOTTEN = 1e-6  # a field is followed down to this share of its largest value so far
+_VANISHED = 1e-6  # a field is followed down to this share of its largest value so far
+# A flow is followed down to this share of its own peak, or of what passes both ways through its boundary, and down to
+# the square of this share of the largest flow, or of the mean throughput so far.
+_NEGLIGIBLE = 1e-2
 _UNIFORM = 1e-3  # and its differences down to this share of its size
 
 
 class Accuracy:
-    def __init__(self, comm: parallel.Comm, volumes: np.ndarray, fixed: np.ndarray) -> None:
-        self._comm, self._volumes, self._count = comm, volumes, parallel.total(comm, len(volumes))
-        self._free = np.ones(len(volumes))
-        self._free[fixed] = 0
+    def __init__(self, body: Body, integrator: Integrator, stores: bool) -> None:
+        self._stores = stores  # whether the species itself is transient
+        self._comm, self._volumes, self._integrator = body.comm, body.site_volumes, integrator
+        self._count = parallel.total(body.comm, len(self._volumes))
+        self._free = np.ones(len(self._volumes))
+        self._free[integrator.fixed] = 0
 
-    def error(self, step: Step, to_row: float, to_turn: float) -> float:
+    def verdict(self, step: Step, attempt: Attempt) -> Verdict:
         """``step.before`` is the accepted state, with what the run has seen so far."""
-        comm, c = self._comm, step.second.c
+        assert attempt.tolerance is not None
+        comm, c, before = self._comm, step.second.c, step.before
         size = parallel.magnitude(comm, c)
-        floor = max(_UNIFORM * size, _FORGOTTEN * max(map(abs, step.before.seen[:2])))
+        floor = self._floor(step, size, attempt.to_turn)
+        # Where c is below its floor, so is all that follows from it.
+        significance = min(size / floor, 1) if size else 1
+        bends = {"the mobile species": max(self._of_mobile(step, floor))}
+        if np.ndim(step.second.ratio):  # a layer of low solubility holds little, but may set the flow
+            scale = parallel.largest(comm, step.second.ratio) / step.second.ratio
+            scaled_floor = floor * parallel.magnitude(comm, scale * c) / (size or 1)
+            bends["the activity of the species"] = max(self._of_mobile(step, scaled_floor, scale))
+        bends["the trapped species"] = significance * max(self._of_trapped(step))
+        if step.second.extents is not None:
+            bends["the products of reactions"] = max(self._of_extents(step, attempt.to_row))
+        errors = {reason: _error(bend) for reason, bend in bends.items()}
+        if step.damped and not before.sudden:  # it is of first order, which is harmless once, after a jump
+            errors = {reason: max(errors[reason], 0.3 * bend) for reason, bend in bends.items()}
+        if not before.sudden:
+            weight = significance * _nearness(step, attempt)
+            errors |= {
+                f"the flow {name}": _error(weight * bend) for name, bend in self._of_flows(step, attempt).items()
+            }
+        errors["the stress, temperature or traps that the species sees"] = _error(self._of_coefficients(step))
+        return strictest(Verdict(error / attempt.tolerance, 4, reason) for reason, error in errors.items())
+
+    def _floor(self, step: Step, size: float, to_turn: float) -> float:
+        """Differences in ``c`` are followed down to this."""
+        comm, c = self._comm, step.second.c
+        floor = max(_UNIFORM * size, _VANISHED * max(map(abs, step.before.seen[:2])))
         if parallel.magnitude(comm, step.before.c) < 1e-3 * size:
             # A field that grows from nothing has no size yet, and is measured against the one that it is heading for.
             _, growth = parallel.at_minimum(comm, -np.abs(c), np.sign(c) * step.final_rate(_mobile))
             floor += to_turn * max(growth, 0)
-        slack = max(floor / size, 1) if size else 1
-        bends = [*self._of_mobile(step, floor), *(bend / slack for bend in self._of_trapped(step))]
-        if np.ndim(step.second.ratio):  # a layer of low solubility holds little, but may set the flow
-            scale = parallel.largest(comm, step.second.ratio) / step.second.ratio
-            bends += self._of_mobile(step, floor * parallel.magnitude(comm, scale * c) / (size or 1), scale)
-        if step.second.extents is not None:
-            bends += self._of_extents(step, to_row)
-        first_order = 0.3 * max(bends) * (step.damped and not step.before.sudden)  # harmless once, after a jump
-        if not step.before.sudden:
-            # A flow forgets its errors within some steps, so they count less the further off the next row is.
-            weight = min(10 * step.length / (to_row + step.length), 1) / slack
-            if not to_row and step.second.coefficients is not None:
-                weight *= 4  # yield late in the step changes the final flow by far more than its bend shows
-            bends += [weight * bend for bend in _of_flows(step, step.before.columns, step.before.peaks)]
-        worst = max(*bends, self._of_coefficients(step))
-        # The last factor is for loose tolerances, whose steps are too long for the estimate to be trusted.
-        return max(0.45 * worst**2 * (1 + worst / 0.02), first_order)
+        return floor
 
     def _of_mobile(self, step: Step, floor: float, scale: Any = 1) -> Iterator[float]:
         """The mean against the size of c, and the rest against its differences, which are what drives a flow.
 
         The rest counts over all nodes, so that one does not hold up the others, and more loosely at the worst.
         """
-        comm, c, bend = self._comm, scale * step.second.c, scale * step.bend(_mobile) * self._free
+        comm, c = self._comm, scale * step.second.c
+        bend = scale * step.bend(_mobile) * self._free
         if jitter := max(step.first.jitter, step.second.jitter):  # an error of the mesh, which no step removes
             bend = np.sign(bend) * np.maximum(np.abs(bend) - 3 * jitter, 0)
         mean = _ratio(parallel.total(comm, bend), parallel.total(comm, self._free))
-        bend, fields = (bend - mean) * self._free, (scale * step.before.c, c)
+        bend = (bend - mean) * self._free
+        fields = scale * step.before.c, c
         size = max(parallel.total(comm, np.abs(x)) / self._count for x in fields)
         spread = max(parallel.norm(comm, x - parallel.total(comm, x) / self._count) for x in fields)
         rest = _ratio(parallel.norm(comm, bend), max(spread, floor * self._count**0.5))
@@ -80,28 +98,71 @@ class Accuracy:
         sizes = np.maximum(np.abs(step.before.extents), np.abs(step.second.extents))
         sizes += np.abs(rates) * to_row / (1 + to_row * np.abs(growth))
         sizes /= 1 + np.clip(growth * to_row, 0, 3)  # where a product speeds its own growth, so do its errors
+        sizes += _VANISHED * np.array([step.before.peaks.get(f"extent {i}", 0) for i in range(sizes.shape[1])])
         for bend, size in zip(np.abs(step.bend(lambda level: level.extents)).T, sizes.T, strict=True):
             for weights in (1, self._volumes):
                 yield _ratio(parallel.total(self._comm, weights * bend), parallel.total(self._comm, weights * size))
 
+    def _of_flows(self, step: Step, attempt: Attempt) -> dict[str, float]:
+        before, second, integrator = step.before, step.second, self._integrator
+        throughput = before.moved / (attempt.elapsed + step.length) if self._stores else 0.0
+        least = max(second.faint, _NEGLIGIBLE**2 * max([throughput, *map(abs, second.flows.values())]))
+        # An error of the stress is one of the content, which the first stage turns into a flow.
+        drawn = parallel.dot(self._comm, self._volumes, np.abs(second.c * integrator.potential.psi))
+        noise = drawn * parallel.magnitude(self._comm, integrator.stress_error()) / (step.reach * step.length)
+        bends = {}
+        for name, flow in second.flows.items():
+            start = before.columns[name]
+            bend = flow - start - (step.first.flows[name] - start) / step.reach
+            usual = max(before.peaks.get(name, 0), second.gross[name])
+            bends[name] = _ratio(max(abs(bend) - noise, 0), max(abs(flow), abs(start), _NEGLIGIBLE * usual, least))
+        return bends
+
     def _of_coefficients(self, step: Step) -> float:
         """What other solvers' fields set. The stages take these on a straight line, so the last step must tell."""
-        before, new, traps = step.before, step.second.coefficients, step.second.held.shape[1]
+        before, new = step.before, step.second.coefficients
         if before.coefficients is None or before.slopes is None or before.sudden:
             return 0.0
-        bend = (new - before.coefficients - step.length * before.slopes) * step.length / (step.length + before.length)
-        if traps:  # by their share in what a node can hold
+        bend = new - before.coefficients - step.length * before.slopes
+        bend *= step.length / (step.length + before.length)
+        if self._integrator.potential.stressed:
+            bend[:, PSI] = self._lasting(bend[:, PSI], step)
+        if traps := step.second.held.shape[1]:  # by their share in what a node can hold
             densities = np.maximum(new, before.coefficients)[:, -traps:]
             lattice = max(*map(abs, before.seen[:2]), _UNIFORM * parallel.magnitude(self._comm, densities))
             bend[:, -traps:] /= densities.sum(axis=1, keepdims=True) + (lattice or 1)
         return 2 * parallel.magnitude(self._comm, bend)  # plastic flow, which sets trap densities, is only first order
 
+    def _lasting(self, bend: np.ndarray, step: Step) -> np.ndarray:
+        """The part of a bend in ``psi`` that is not noise, and that diffusion has not forgotten by the step's end."""
+        integrator = self._integrator
+        bend = np.maximum(np.abs(bend) - 2 * integrator.stress_error() * np.abs(integrator.potential.psi), 0)
+        # Only where there is species for it to move.
+        c = np.abs(step.second.c)
+        bend *= np.minimum(c / (_NEGLIGIBLE * parallel.magnitude(self._comm, c) or 1), 1)
+        return bend / (1 + GAMMA * step.length * integrator.relaxation_rate(bend))
 
-def _of_flows(step: Step, start: Mapping[str, float], peaks: Mapping[str, float]) -> Iterator[float]:
-    least = max([step.second.faint, *(1e-4 * abs(flow) for flow in step.second.flows.values())])
-    for name, flow in step.second.flows.items():
-        bend = flow - start[name] - (step.first.flows[name] - start[name]) / step.reach
-        yield _ratio(abs(bend), max(abs(flow), abs(start[name]), 1e-2 * peaks.get(name, 0), least))
+
+def _error(bend: float) -> float:
+    # The last factor is for loose tolerances, whose steps are too long for the estimate to be trusted.
+    return 0.45 * bend**2 * (1 + bend / 0.02)
+
+
+def _nearness(step: Step, attempt: Attempt) -> float:
+    """A flow forgets its errors within some steps, so they count less the further off the next row is."""
+    if not attempt.to_row and step.second.coefficients is not None:
+        return 4  # yield late in the step changes the final flow by far more than its bend shows
+    return 1 if attempt.every_step else min(10 * step.length / (attempt.to_row + step.length), 1)
+
+
+def peaks_after(comm: parallel.Comm, step: Step, attempt: Attempt) -> dict[str, float]:
+    """The largest value so far of each extent, and of each flow at a requested time."""
+    peaks = dict(step.before.peaks)
+    reached = dict(step.second.flows) if attempt.to_row <= attempt.shortest else {}
+    if step.second.extents is not None:
+        extents = np.maximum(np.abs(step.before.extents), np.abs(step.second.extents))
+        reached |= {f"extent {index}": parallel.magnitude(comm, extent) for index, extent in enumerate(extents.T)}
+    return peaks | {name: max(abs(value), peaks.get(name, 0)) for name, value in reached.items()}
 
 
 def _mobile(level: Level) -> np.ndarray:

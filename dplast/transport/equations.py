@@ -16,8 +16,6 @@ from dplast.transport.supply import Data, Supply
 from dplast.transport.terms import Terms
 from dplast.transport.traps import Traps
 
-# With PETSc's default tolerance of 1e-8, nodes near a bound are taken to be on it, and the active set cycles.
-_BOUNDED = {"snes_type": "vinewtonrsls", "snes_vi_zero_tolerance": 0.0}
 _SWEEPS = 40
 _FACTORISED = {1: np.inf, 2: 5000, 3: 1000}  # nodes, below which a factorisation beats setting up multigrid
 _REASON = PETSc.SNES.ConvergedReason
@@ -25,7 +23,7 @@ _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 def _options(terms: Terms, body: Body, symmetric: bool) -> dict[str, Any]:
-    options = _BOUNDED if terms.bounds is not None else {"snes_type": "newtonls"}
+    options = petsc.BOUNDED if terms.bounds is not None else {"snes_type": "newtonls"}
     options = options | {"snes_linesearch_type": "none", "snes_max_it": 200}
     options["snes_rtol"] = 1e-12 if terms.transient else 1e-10
     amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | petsc.boomeramg()
@@ -62,13 +60,18 @@ class Equations:
         supply: Supply,
         cost: Cost,
     ) -> None:
-        self._prescribed, fixed, self._stores = supply.prescribed, supply.prescribed.fixed, terms.transient
-        self.flux, self.traps, self.c, self.fixed, self.cost = flux, traps, terms.concentration, fixed, cost
-        self.body, self.comm, self.bounded = flux.body, flux.body.comm, terms.bounds is not None
-        self._reactions, self._potential, self._nodes = reactions, flux.potential, flux.body.sites.nodes
+        self.flux, self.traps, self._reactions = flux, traps, reactions
+        self.body, self.comm, self.cost = flux.body, flux.body.comm, cost
+        self.c = terms.concentration
+        self._prescribed = supply.prescribed
+        self.fixed = fixed = supply.prescribed.fixed
+        self._stores = terms.transient
+        self.bounded = terms.bounds is not None
+        self._potential, self._nodes = flux.potential, flux.body.sites.nodes
         self._limiter = Limiter(flux, fixed) if terms.conservative else None
-        self._error, self._last_active = np.inf, np.zeros(self.body.space.node_set.size, dtype=bool)
-        self._polished = 0  # iterations for which every node has been balanced
+        self._error = np.inf  # over what is allowed
+        self._last_active = np.zeros(self.body.space.node_set.size, dtype=bool)
+        self._balanced_for = 0  # iterations for which every node has been balanced
         self._peak = 0.0  # keeps the scale of a decaying field from underflowing
         self._mass = None
         if terms.transient and not terms.lumped:
@@ -77,13 +80,15 @@ class Equations:
             assemble()
         # A sink may be far weaker than diffusion, and yet be all that sets the level.
         self._sinks = bool(reactions or supply.recombines)
-        self._linear = not (flux.nonlinear or (terms.transient and traps) or self._limiter or self._sinks)
+        nonlinear_flux = flux.nonlinear or self._potential.swelling or self._limiter
+        self._linear = not (nonlinear_flux or (terms.transient and traps) or self._sinks)
         self._at_sites = flux.matrix.duplicate()
         self.matrix = self._nodes.matrix(self._at_sites)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self._whole = self.matrix.copy() if self._limiter else self.matrix  # the limiter widens its pattern
         self._x, self._residual = self.matrix.createVecs()
-        self._low, self._high, self._work = self._x.duplicate(), self._x.duplicate(), flux.matrix.createVecLeft()
+        self._low, self._high = self._x.duplicate(), self._x.duplicate()
+        self._work = flux.matrix.createVecLeft()
         self._pairs = {
             matrix.handle: matrix.createVecs() for matrix in (flux.matrix, self.matrix, self._mass) if matrix
         }
@@ -108,15 +113,16 @@ class Equations:
         """
         self._data, self._stored_before, self._inverse_step = data, stored_before, inverse_step
         self._bounds = [side + np.zeros_like(guess) for side in (bounds if self.bounded else (-np.inf, np.inf))]
-        guess, summed = np.clip(guess, *self._bounds), self._potential.summed
-        guess[self.fixed] = self._held = np.clip(data.held, *(side[self.fixed] for side in self._bounds))
+        summed = self._potential.summed
+        self._fixed_values = np.clip(data.prescribed, *(side[self.fixed] for side in self._bounds))
+        guess = np.clip(guess, *self._bounds)
+        guess[self.fixed] = self._fixed_values
         self._conductance = summed(data.exchange.linear)
         self._diagonal = summed(np.abs(self.flux.matrix.getDiagonal(self._work).array_r)) + self._conductance
         self._storage = inverse_step * self.body.site_volumes
         self._supply = self._nodes.total(data.inflow - data.exchange.constant)
-        self._matrix_scale = parallel.largest(
-            self.comm, stiffness := self._diagonal + summed(self._stores * self._storage)
-        )
+        stiffness = self._diagonal + summed(self._stores * self._storage)
+        self._matrix_scale = parallel.largest(self.comm, stiffness)
         # A power of two, so that a value on a bound is still on it after scaling.
         size = parallel.magnitude(self.comm, np.concatenate([guess, self._supply / stiffness]))
         self._peak = max(self._peak, size)
@@ -126,21 +132,16 @@ class Equations:
                 vector.array[:] = np.clip(side / self._scale, PETSc.NINFINITY, PETSc.INFINITY)
             self.snes.setVariableBounds(self._low, self._high)
 
-        # Full steps find the active set soonest. If they cycle or diverge, backtrack; then freeze D in each step.
-        search = self.snes.getLineSearch()
-        preferred = search.getType()
-        for kind, newton in [(preferred, True), ("bt", True), *[(preferred, False)] * self.flux.nonlinear]:
-            self._x.array[:], self._newton = guess / self._scale, newton
-            search.setType(kind)
-            with self._nonlinear.applied():
-                self.snes.solve(None, self._x)
-            search.setType(preferred)
-            if self.snes.getConvergedReason() > 0 and self._error <= 1:
-                return self._credit_rounding()
-            self._nonlinear.forget_failure()
-        raise StepFailure(f"the solver for the concentration stopped with {self._nonlinear.stop_reason()}")
+        self._newton = True
+        converged = self._nonlinear.solve_or_backtrack(self._x, guess / self._scale) and self._error <= 1
+        if not converged and self.flux.nonlinear:
+            self._newton = False  # the diffusivity then stands still in each iteration
+            converged = self._nonlinear.solve(self._x, guess / self._scale) and self._error <= 1
+        if not converged:
+            raise StepFailure(f"the solver for the concentration stopped with {self._nonlinear.stop_reason()}")
+        self._assign_rounding()
 
-    def _credit_rounding(self) -> None:
+    def _assign_rounding(self) -> None:
         """Behind a barrier, the flow into a very soluble layer is lost in rounding. That layer's residuals hold it."""
         weights = (self._diagonal * np.abs(self._u))[self.fixed]
         if self._potential.scales and (whole := parallel.total(self.comm, weights)):
@@ -160,8 +161,9 @@ class Equations:
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         with self.cost.timing("assembly_seconds"), np.errstate(all="ignore"):
-            u, (low, high) = self._scale * x.array_r, self._bounds
-            u[self.fixed] = self._held  # an inexact linear solve may have moved them
+            low, high = self._bounds
+            u = self._scale * x.array_r
+            u[self.fixed] = self._fixed_values  # an inexact linear solve may have moved them
             self._u, self._c = u, self._potential.concentration(u)
             self.imbalance = self._nodes.total(self._outflow(self._c))
             if self._limiter:
@@ -185,6 +187,8 @@ class Equations:
         if self.traps:
             self.traps.update()
             self._stored = c + self.traps.total
+        if swelling := self._potential.swelling:
+            self.flux.shift(swelling.shift(self._stored if swelling.total else c))
         by_edges = self._potential.drives or self._potential.scales or self._sinks
         outflow = self.flux.outflow(c) if by_edges else self._times(self.flux.matrix, c)
         outflow += self._data.exchange.at(c) - self._data.inflow
@@ -203,41 +207,56 @@ class Equations:
         level = parallel.total(self.comm, np.abs(self._supply)) / (parallel.total(self.comm, quadratic) or 1)
         return slopes + 2 * quadratic * np.where(self._c == 0, np.sqrt(level) * (not self._stores), np.abs(self._c))
 
+    def _tangent_at_sites(self) -> PETSc.Mat:
+        matrix = self._at_sites
+        # Far from the solution, the derivative of D(c) throws Newton's method off.
+        if self._newton and self._near:
+            self.flux.tangent(self._reactions.slopes if self._reactions else {}).copy(matrix, _SAME)
+        else:
+            self.flux.matrix.copy(matrix, _SAME)
+        capacity = 1 + self.traps.capacity if self.traps else 1
+        if swelling := self._potential.swelling:
+            slope = swelling.slope * capacity if swelling.total else swelling.slope
+            matrix.axpy(1, self.flux.shift_tangent(self._c, slope), _SAME)
+        diagonal = self._sink_slopes()
+        if self._mass:
+            storage = self._mass.copy()
+            self._work.array[:] = self._inverse_step * capacity
+            storage.diagonalScale(R=self._work)
+            matrix.axpy(1, storage, _SAME)
+            storage.destroy()
+        elif self._stores:
+            diagonal = diagonal + capacity * self._storage
+        self._work.array[:] = diagonal
+        matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
+        return matrix
+
+    def _add_limiter(self, limiter: Limiter) -> None:
+        self._whole.zeroEntries()
+        self._whole.axpy(1, self.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        if limiter.acts:
+            limiting = limiter.derivative()
+            self._whole.axpy(1, limiting, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            limiting.destroy()
+        self._whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
         with self.cost.timing("assembly_seconds"):
-            # Far from the solution, the derivative of D(c) throws Newton's method off.
-            slopes, matrix = self._reactions.slopes if self._reactions else {}, self._at_sites
-            stiffness = self.flux.tangent(slopes) if self._newton and self._near else self.flux.matrix
-            stiffness.copy(matrix, _SAME)
-            capacity = (1 + self.traps.capacity if self.traps else 1) * self._stores
-            if self._mass:
-                self._work.array[:], storage = self._inverse_step * capacity, self._mass.copy()
-                storage.diagonalScale(R=self._work)
-                matrix.axpy(1, storage, _SAME)
-                storage.destroy()
-            self._work.array[:] = self._sink_slopes() + (0 if self._mass else capacity * self._storage)
-            matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
+            at_sites = self._tangent_at_sites()
             if self._potential.ratio is not None:
                 self._work.array[:] = self._potential.ratio
-                matrix.diagonalScale(R=self._work)
-                self._nodes.matrix(matrix, self.matrix)
+                at_sites.diagonalScale(R=self._work)
+                self._nodes.matrix(at_sites, self.matrix)
             if self._limiter:
-                self._whole.zeroEntries()
-                self._whole.axpy(1, self.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-                if self._limiter.acts:
-                    self._whole.axpy(
-                        1, limiting := self._limiter.derivative(), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
-                    )
-                    limiting.destroy()
-                self._whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+                self._add_limiter(self._limiter)
             self._whole.scale(1 / self._matrix_scale)
             self._whole.zeroRowsColumns(self._fixed_rows, 1.0)
         if self._nonlinear.own_tolerance and not self._direct:
             # A tight solve is wasted while the active set, or a nonlinear term, is still changing.
             needed = min(0.05 / self._error if self._error else 1, 1e-3)
             changing = self._set_changed or (self._limiter and self._limiter.acts)
-            loosest = 1e-3 if changing else 1e-11 if self._linear else 1e-6
-            snes.ksp.setTolerances(rtol=max(needed, loosest))
+            tightest = 1e-11 if self._linear else 1e-6
+            snes.ksp.setTolerances(rtol=1e-3 if changing else max(needed, tightest))
 
     def _approach(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Go at most nine tenths of the way to a bound. Between nodes that are on it, the limiter has no slope."""
@@ -273,30 +292,34 @@ class Equations:
         ahead = current
         for sweep in range(_SWEEPS):
             following = np.minimum(np.maximum(ahead - length * slope(ahead), low), high)
-            ahead, current = following + sweep / (sweep + 3) * (following - current), following
+            ahead = following + sweep / (sweep + 3) * (following - current)
+            current = following
         # Aim past a bound, so that PETSc's projection lands on it exactly.
         step.array[:] = start - current + (current <= low) - (current >= high)
         return True
 
-    def _local_terms(self, size: float) -> np.ndarray:
+    def _local_terms(self, size: Any) -> np.ndarray:
         """The size of each site's storage and sinks, when the unknown has this size."""
         stored: Any = parallel.magnitude(self.comm, self._stored)
-        if (ratio := self._potential.ratio) is not None:
-            stored, size = np.minimum(stored, ratio * parallel.magnitude(self.comm, self._stored / ratio)), ratio * size
+        ratio = self._potential.ratio
+        if ratio is not None:
+            stored = np.minimum(stored, ratio * parallel.magnitude(self.comm, self._stored / ratio))
+            size = ratio * size
         terms = self._storage * (np.maximum(stored, size) if self._stores else np.abs(self._stored_before))
         if (quadratic := self._data.exchange.quadratic) is not None:
             terms = terms + quadratic * self._c**2
         return terms + self.body.site_volumes * self._reactions.sink_size if self._reactions else terms
 
-    def _leak(self, terms: np.ndarray) -> float:
+    def _summed_error(self, terms: np.ndarray) -> float:
         """The sum of the imbalances, over what is allowed. Many small ones of one sign must not add up."""
-        comm, u, allowed = self.comm, np.abs(self._u), np.inf
+        comm, u = self.comm, np.abs(self._u)
+        allowed = np.inf
         exact = bool(self._limiter or self._inverse_step or self._sinks or self._potential.scales)
         if not (exact or self._potential.stressed):
             return 0.0
         flows = [*self._prescribed.totals(comm, self.imbalance).values(), parallel.total(comm, self._supply)]
         passing = max(map(abs, flows)) + 0.01 * parallel.dot(comm, self._storage, np.abs(self._stored))
-        if exact and self._polished < 5:  # after which only rounding is left
+        if exact and self._balanced_for < 5:  # after which only rounding is left
             allowed = 1e-10 * passing + 2e-16 * parallel.norm(comm, terms) or np.inf
         if self._potential.stressed:
             # A deep well of psi is tied to its surroundings so weakly that only this shows whether it is too full.
@@ -325,8 +348,8 @@ class Equations:
         terms = self._diagonal * local + self._nodes.total(self._local_terms(size))
         with np.errstate(all="ignore"):
             self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / terms, 0)) / rtol, 1e300)
-        self._polished = self._polished + 1 if iteration and self._error <= 1 else 0
-        self._error = max(self._error, self._leak(terms))
+        self._balanced_for = self._balanced_for + 1 if iteration and self._error <= 1 else 0
+        self._error = max(self._error, self._summed_error(terms))
         if self._error == 0:
             return _REASON.CONVERGED_FNORM_ABS
         # A smooth error hardly shows in the residual, so the last linear solve must have left little of its step.

@@ -1,7 +1,9 @@
 """Takes the species from one level to the next: in one solve if it is steady, or in the two stages of a step."""
 
 from collections import ChainMap
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +11,11 @@ from firedrake import PETSc
 
 from dplast.errors import InputError, StepFailure
 from dplast.fem import Body, Cost, Inputs, parallel
-from dplast.fem.anderson import Anderson
+from dplast.fem.fixed_point import Anderson, Fields, Pass, fixed_point, relative_change
 from dplast.fem.laws import reading
 from dplast.fem.recovery import AtSites
 from dplast.fem.symbolic import RuntimeValue, reads
+from dplast.materials.species import KineticTrap
 from dplast.transport.bounds import NOTHING, given_bounds, principle
 from dplast.transport.equations import Equations
 from dplast.transport.flux import FluxOperator
@@ -23,6 +26,8 @@ from dplast.transport.supply import Data, Supply
 from dplast.transport.terms import Terms, placed
 from dplast.transport.traps import Traps
 
+PSI = 1  # its column among a stage's coefficients
+_STRESS_ERROR = 1e-6  # ten times the tolerance of equilibrium, and that of the passes between the solvers
 _UNDEFORMED = {"strain": (3, 3), "plastic_strain": (3, 3), "kappa": ()}  # zero without mechanics
 
 
@@ -36,22 +41,26 @@ class _Start(NamedTuple):
 
 class Integrator:
     def __init__(self, body: Body, inputs: Inputs, terms: Terms, cost: Cost) -> None:
-        self._body, self._comm, self._inputs, self._terms, self._cost = body, body.comm, inputs, terms, cost
+        self._body, self._comm = body, body.comm
+        self._inputs, self._terms, self._cost = inputs, terms, cost
         undeformed = {name: RuntimeValue(np.zeros(shape)) for name, shape in _UNDEFORMED.items()}
-        self.fields = at_sites = AtSites(body, fields := ChainMap(terms.extents, inputs, undeformed))
-        self.potential = Potential(body, at_sites, terms, "hydrostatic_stress" in inputs.live)
-        traps, reactions = (placed(terms.domain, given) for given in (terms.traps, terms.reactions))
-        self.reactions = Reactions(body, at_sites, terms, reactions) if reactions else None
+        fields = ChainMap(terms.extents, inputs, undeformed)
+        self.fields = AtSites(body, fields)
+        self.potential = Potential(body, self.fields, terms, inputs)
+        self._stress_error = inputs.get("stress error") if self.potential.stressed else None
+        traps, reactions = placed(terms.domain, terms.traps), placed(terms.domain, terms.reactions)
+        self._remembers = bool(reactions) or any(isinstance(trap, KineticTrap) for trap, _ in traps)
+        self.reactions = Reactions(body, self.fields, terms, reactions) if reactions else None
         with reading(fields):
             self.flux = FluxOperator(body, inputs, terms, self.potential)
             slopes = self.reactions.slopes if self.reactions else {}
-            self.traps = Traps(body, at_sites, terms, traps, slopes) if traps else None
+            self.traps = Traps(body, self.fields, terms, traps, slopes) if traps else None
         self.supply = Supply(body, terms.domain, terms.conditions, self.potential, inputs.law("T"))
         self.bounds = given_bounds(terms.bounds, body.sites.space)
         for side in self.bounds.varying if self.bounds else ():
             side.at_temperature(inputs.law("T"))
-        held = np.isin(np.arange(body.space.node_set.size), self.supply.prescribed.fixed)
-        self.fixed = np.flatnonzero(body.sites.nodes.spread(1.0 * held))  # sites
+        is_fixed = np.isin(np.arange(body.space.node_set.size), self.supply.prescribed.fixed)
+        self.fixed = np.flatnonzero(body.sites.nodes.spread(1.0 * is_fixed))  # sites
         self.equations = Equations(terms, self.flux, self.traps, self.reactions, self.supply, cost)
         # These laws stand still within a solve, so one that reads an extent has it solved again.
         laws = [*self.potential.laws, *(self.traps.density_laws if self.traps else ())]
@@ -60,7 +69,8 @@ class Integrator:
         self.forced = False  # whether the last attempt failed because bounds and balance exclude each other
 
     def forget(self) -> None:
-        self._solved, self.forced = None, False
+        self._solved = None
+        self.forced = False
 
     def conditions(self, time: float) -> Data:
         self.fields.refresh()
@@ -82,11 +92,12 @@ class Integrator:
         """From the current concentration, unless nothing has changed. The extents stay as they are."""
         data = self.prepare(time)
         bounds = self.bounds.at(time) if self.bounds else ()
-        given: Any = [self.potential.version, data.held, data.inflow, *data.exchange, *bounds]
-        known = self._solved[0] if self._solved and not (self.traps or self.reactions) else None
-        same = known is not None and all(map(np.array_equal, [self.flux.version, *given], known))
+        given: Any = [self.potential.version, data.prescribed, data.inflow, *data.exchange, *bounds]
+        reusable = self._solved is not None and not (self.traps or self.reactions)
+        same = reusable and all(map(np.array_equal, [self.flux.version, *given], self._solved[0]))  # type: ignore[index]
         if self._solved is None or parallel.anywhere(self._comm, not same):
-            self._solved, start = None, _Start(0.0, before.held, before.extents)
+            self._solved = None  # in case the solve fails
+            start = _Start(0.0, before.held, before.extents)
             stage = self._stage(data, time, start, 0.0, self._terms.concentration.dat.data_ro, NOTHING)
             self._check_conserved(np.inf, stage)
             self._solved = [self.flux.version, *given], stage
@@ -94,31 +105,47 @@ class Integrator:
 
     def step(self, before: State, time: float, rate: np.ndarray, earlier: Step | None) -> Step:
         """``rate`` is the last step's, and ``earlier`` the last pass at this one. Both serve as guesses."""
-        length, transient = time - before.time, self._terms.transient
         # Once a pass has damped the step the later ones do too, or they might never agree.
-        for damped in (True,) if earlier and earlier.damped else (False, True):
-            reach, again = 1 - GAMMA if damped else GAMMA, earlier if earlier and earlier.damped == damped else None
-            with self._inputs.part_way(reach):
-                data = self.prepare(middle := before.time + reach * length)
-                if damped:  # the weights of the two stages need the supply at this time to add up exactly
-                    data.inflow = self.supply.inflow(before.time + GAMMA * length, [])
-                guess = again.first.c if again else before.c + reach * length * rate
-                start = _Start(transient * before.stored, before.held, before.extents)
-                first = self._settled(data, middle, start, reach * length, guess, self._past(before))
-                start = self._extrapolated(before, first, (1 - GAMMA) / reach)
-            data = self.prepare(time)
-            guess = again.second.c if again else first.c if damped else before.c + (first.c - before.c) / reach
-            try:
-                second = self._settled(data, time, self._within(start, first), GAMMA * length, guess, self._past(first))
-            except StepFailure:
-                if damped:
-                    raise
-                continue
-            step = Step(length, before, first, second, damped)
-            if damped or not overshoots(step, self._comm, self._body.site_volumes, self.fixed):
-                break
-        self._check_conserved(length, step.first, step.second)
+        if earlier and earlier.damped:
+            step = self._two_stages(before, time, rate, earlier, damped=True)
+        else:
+            step = self._two_stages(before, time, rate, earlier, damped=False)
+            if step is None or overshoots(step, self._comm, self._body.site_volumes, self.fixed):
+                step = self._two_stages(before, time, rate, None, damped=True)
+        assert step is not None
+        self._check_conserved(step.length, step.first, step.second)
         return step
+
+    def _two_stages(
+        self, before: State, time: float, rate: np.ndarray, earlier: Step | None, damped: bool
+    ) -> Step | None:
+        """None if the second stage fails, and damping may cure that."""
+        length = time - before.time
+        reach = 1 - GAMMA if damped else GAMMA
+        middle = before.time + reach * length
+        # The slope of the stress is that of this step, in which the solid may have begun to flow, or ceased to.
+        with self._inputs.part_way(reach, but=["stress slope"]):
+            data = self.prepare(middle)
+            if damped:  # the weights of the two stages need the supply at this time to add up exactly
+                data.inflow = self.supply.inflow(before.time + GAMMA * length, [])
+            guess = earlier.first.c if earlier else before.c + reach * length * rate
+            start = _Start(self._terms.transient * before.stored, before.held, before.extents)
+            first = self._settled(data, middle, start, reach * length, guess, self._past(before))
+            start = self._extrapolated(before, first, (1 - GAMMA) / reach)
+        data = self.prepare(time)
+        if earlier:
+            guess = earlier.second.c
+        elif damped:
+            guess = first.c
+        else:
+            guess = before.c + (first.c - before.c) / reach
+        try:
+            second = self._settled(data, time, self._within(start, first), GAMMA * length, guess, self._past(first))
+        except StepFailure:
+            if damped:
+                raise
+            return None
+        return Step(length, before, first, second, damped)
 
     def _past(self, level: State | Stage) -> tuple[float, float]:
         """The range so far. What is stored counts anew, since the solubility may have changed."""
@@ -131,9 +158,11 @@ class Integrator:
 
     def _extrapolated(self, before: Level, first: Level, factor: float) -> _Start:
         """What this would put in a product beyond the end of its reaction stays in the lattice."""
-        stored, extents = self._terms.transient * (before.stored + factor * (first.stored - before.stored)), None
+        stored = self._terms.transient * (before.stored + factor * (first.stored - before.stored))
+        extents = None
         if self.reactions:
-            extents = self.reactions.short_of_rest(wanted := before.extents + factor * (first.extents - before.extents))
+            wanted = before.extents + factor * (first.extents - before.extents)
+            extents = self.reactions.short_of_rest(wanted)
             stored += self.reactions.bound(wanted - extents)
         return _Start(stored, before.held + factor * (first.held - before.held), extents)
 
@@ -147,55 +176,40 @@ class Integrator:
 
     def _settled(self, data: Data, time: float, start: _Start, length: float, guess: np.ndarray, past: Any) -> Stage:
         """A stage whose solubility and trap densities are those of its own extents."""
-        stage, mixer = self._stage(data, time, start, length, guess, past), Anderson(self._comm)
-        if not (self._repeats and self.reactions):
+        stage, reactions = self._stage(data, time, start, length, guess, past), self.reactions
+        if not (self._repeats and reactions):
             return stage
-        given = list(stage.extents.T)
-        for _ in range(30):
-            self.reactions.show(np.column_stack(given))
-            data = replace(self.prepare(time), inflow=data.inflow)
-            stage = self._stage(data, time, start, length, stage.c, past)
+
+        def make_pass(given: Fields) -> Pass:
+            nonlocal stage
+            reactions.show(np.column_stack(given))
+            stage = self._stage(replace(self.prepare(time), inflow=data.inflow), time, start, length, stage.c, past)
             found = list(stage.extents.T)
-            changes = [parallel.magnitude(self._comm, new - old) for new, old in zip(found, given, strict=True)]
-            if all(
-                change <= 1e-7 * parallel.magnitude(self._comm, new) for change, new in zip(changes, found, strict=True)
-            ):
-                return stage
-            given = mixer.following(given, found)
-        raise StepFailure("the extents did not settle with the solubility or the trap densities that read them")
+            return Pass(found, max(map(partial(relative_change, self._comm), given, found)) <= 1e-7)
+
+        if not fixed_point(make_pass, list(stage.extents.T), partial(Anderson, self._comm), most=30):
+            raise StepFailure("the extents did not settle with the solubility or the trap densities that read them")
+        return stage
 
     def _stage(self, data: Data, time: float, start: _Start, length: float, guess: np.ndarray, past: Any) -> Stage:
         """A backward-Euler solve over ``length``, or a steady one if that is zero."""
-        comm, equations, reactions, potential = self._comm, self.equations, self.reactions, self.potential
-        levels, inverse = parallel.extremes(comm, data.levels), 1 / length if length else 0.0
-        ratio = 1.0 if potential.ratio is None else potential.ratio
-        if self.traps:
-            self.traps.begin(start.held, inverse * self._terms.transient)
-        either = bool(self.traps or potential.stressed or potential.uneven)
-        for adds in (either, True):  # a product may turn out to give species back
-            bounds = natural = principle(comm, past, levels, data.inflow, adds, either or bool(reactions))
-            limits = self._limits(time, data) if self.bounds else natural
-            if reactions:
-                reactions.begin(start.extents, length)
-            equations.solve(data, limits, potential.unknown(guess), start.stored, inverse)
-            if (
-                not reactions
-                or natural[1] == np.inf
-                or not parallel.anywhere(comm, reactions.sink < -1e-9 * reactions.sink_size)
-            ):
-                break
-        if self.bounds:
-            bounds = [side / ratio for side in self.bounds.at(time)]  # type: ignore[assignment]
+        comm, equations, reactions = self._comm, self.equations, self.reactions
+        levels = parallel.extremes(comm, data.levels)
+        natural = self._solve(data, time, start, length, guess, partial(principle, comm, past, levels, data.inflow))
         self.flux.check()
+        ratio = 1.0 if self.potential.ratio is None else self.potential.ratio
+        bounds = [side / ratio for side in self.bounds.at(time)] if self.bounds else natural
         c, fixed = self._terms.concentration.dat.data_ro.copy(), self.supply.prescribed.fixed
         entering = self._body.sites.nodes.total(data.inflow - data.exchange.at(c))
         entering[fixed] += equations.imbalance[fixed]
-        inflow, outflow = (parallel.total(comm, np.maximum(sign * entering, 0)) for sign in (1, -1))
+        inflow = parallel.total(comm, np.maximum(entering, 0))
+        outflow = parallel.total(comm, np.maximum(-entering, 0))
         return Stage(
             c=c,
             held=self.traps.held.copy() if self.traps else start.held,
             extents=reactions and reactions.extents,
             flows=self.supply.flows(data, c, equations.imbalance),
+            gross=self.supply.flows(data, c, equations.imbalance, np.abs),
             faint=equations.faint_flow(),
             entering=inflow - outflow,
             added=parallel.total(comm, equations.added),
@@ -211,6 +225,47 @@ class Integrator:
             coefficients=self._coefficients() if length and self._inputs.functions else None,
         )
 
+    def _solve(
+        self, data: Data, time: float, start: _Start, length: float, guess: np.ndarray, natural_range: Callable
+    ) -> tuple[float, float]:
+        """Solve the equations of a stage, and return the maximum principle's range."""
+        reactions, potential = self.reactions, self.potential
+        inverse = 1 / length if length else 0.0
+        if self.traps:
+            self.traps.begin(start.held, inverse * self._terms.transient)
+
+        def solve(adds: bool, takes: bool) -> tuple[float, float]:
+            natural = natural_range(adds, takes)
+            limits = self._limits(time, data) if self.bounds else natural
+            if reactions:
+                reactions.begin(start.extents, length)
+            self.equations.solve(data, limits, potential.unknown(guess), start.stored, inverse)
+            return natural
+
+        redistributes = bool(self.traps or potential.stressed or potential.uneven)
+        natural = solve(adds=redistributes, takes=redistributes or bool(reactions))
+        if (
+            reactions
+            and natural[1] < np.inf
+            and parallel.anywhere(self._comm, reactions.sink < -1e-9 * reactions.sink_size)
+        ):
+            natural = solve(adds=True, takes=True)  # a product has turned out to give species back
+        return natural
+
+    def stress_error(self) -> np.ndarray:
+        """At the sites: the share of the stress that the solid's own iterations may have left unconverged."""
+        if self._stress_error is None:
+            return np.full(self._body.sites.size, _STRESS_ERROR)
+        return _STRESS_ERROR + self._body.sites.nodes.spread(self._stress_error.dat.data_ro)
+
+    def relaxation_rate(self, shape: np.ndarray) -> float:
+        """At which a disturbance of this shape would diffuse away. Zero if traps or products would remember it."""
+        if self._remembers:
+            return 0.0
+        capacity = self._body.site_volumes * (1 + self.traps.capacity if self.traps else 1)
+        stored = parallel.dot(self._comm, shape, capacity * shape)
+        return parallel.dot(self._comm, shape, self.flux.diffused(shape)) / stored if stored else 0.0
+
     def _jitter(self, sink: np.ndarray, length: float) -> float:
         """The dip that a sink makes in ``c`` where it is sharper than the mesh, once diffusion has caught up."""
         nodes, volumes = self._body.sites.nodes, self._body.volumes
@@ -222,8 +277,9 @@ class Integrator:
     def _limits(self, time: float, data: Data) -> Any:
         """The user's bounds, as those of the unknown."""
         assert self.bounds
-        u, ratio, nodes = np.zeros(self._body.space.node_set.size), self.potential.ratio, self._body.sites.nodes
-        u[self.supply.prescribed.fixed] = data.held
+        ratio, nodes = self.potential.ratio, self._body.sites.nodes
+        u = np.zeros(self._body.space.node_set.size)
+        u[self.supply.prescribed.fixed] = data.prescribed
         self.bounds.check("A prescribed concentration", time, self.fixed, self.potential.concentration(u)[self.fixed])
         low, high = self.bounds.at(time)
         if ratio is not None:
@@ -238,7 +294,8 @@ class Integrator:
     def _coefficients(self) -> np.ndarray:
         # The diffusivity counts for less: c does not follow it at once, as it does the others.
         columns = [0.3 * np.log(self.flux.diagonal()) * (not self.flux.opens)]  # a crack opens at once
-        columns += [self.potential.psi] if self.potential.stressed else []
+        if self.potential.stressed:
+            columns.append(self.potential.psi)
         if "T" in self._inputs.functions:  # a thermally activated rate changes by up to a tenth for each kelvin
             columns.append(self._body.sites.nodes.spread(self._inputs.functions["T"].dat.data_ro) / 10)
         if self.traps:

@@ -9,14 +9,15 @@ import ufl
 from ufl.classes import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dplast.errors import InputError, MaterialError, place
-from dplast.fem import Body, parallel
-from dplast.fem.cells import node_coordinates
+from dplast.errors import InputError, MaterialError
+from dplast.fem import Body, Inputs, parallel
+from dplast.fem.cells import worst_node
 from dplast.fem.graph import Edges
 from dplast.fem.kernels import pointwise
 from dplast.fem.laws import NO_TEMPERATURE, call_law, reading
 from dplast.fem.symbolic import reads, scalar
 from dplast.mesh.parts import ByRegion
+from dplast.transport.swelling import SwellingStress
 from dplast.transport.terms import Terms
 
 _LARGEST = 300  # exp(psi) and its square must not overflow
@@ -28,9 +29,14 @@ class Potential:
     Within a zone it ``drives`` a flux if the stress or the solubility varies. A gradient of temperature drives none.
     """
 
-    def __init__(self, body: Body, fields: Mapping[str, Expr], terms: Terms, deformed: bool) -> None:
+    def __init__(self, body: Body, fields: Mapping[str, Expr], terms: Terms, inputs: Inputs) -> None:
         self._body, self._comm, self._drift = body, body.comm, terms.drift
-        self.stressed, self._graded, self.version = bool(terms.drift and deformed), False, 0
+        self.stressed = bool(terms.drift) and "hydrostatic_stress" in inputs.live
+        self.swelling = None
+        if self.stressed and "stress slope" in inputs.live:
+            self.swelling = SwellingStress(fields, total=bool(terms.traps) and inputs.law("stress slope") == "c_total")
+        self._graded = False  # whether the solubility varies within a zone
+        self.version = 0
         self._stress = fields["hydrostatic_stress"] if self.stressed else None
         self._T: Any = None
         self._kernel: Any = None
@@ -41,7 +47,8 @@ class Potential:
             self._T = fields["T"]
         if terms.solubility is not None:
             self._take_solubility(fields, ByRegion(terms.domain, terms.solubility, "solubility"))
-        self.drives, self.scales = self.stressed or self._graded, body.sites.split or self._graded
+        self.drives = self.stressed or self._graded
+        self.scales = body.sites.split or self._graded
         self.psi, self.solubility = np.zeros(body.sites.size), np.ones(body.sites.size)
         self.ratio: np.ndarray | None = None
         self.uneven = False  # whether a gradient of temperature makes c/S uneven in equilibrium
@@ -72,44 +79,57 @@ class Potential:
         nodes = self._body.sites.nodes
         law = self.evaluate() if self._kernel else None
         given = [each.dat.data_ro for each in (self._stress, self._T, law) if each is not None]
+        T: Any = self._drift and self._drift.temperature
+        if self._T is not None:
+            T = nodes.spread(self._T.dat.data_ro)
+        if self.swelling:
+            self.swelling.update(self._psi_per_stress(T))
         if self.version and not (given and parallel.anywhere(self._comm, not _equal(given, self._made_from))):
             return
-        self._made_from, self.version = [each.copy() for each in given], self.version + 1
-        T: Any = self._drift and self._drift.temperature
-        T = T if self._T is None else nodes.spread(self._T.dat.data_ro)
-        self._inverse, self._by_inverse = None if self._T is None else 1 / T, 0 * self.psi
-        if self._drift and self._stress is not None:
-            self.psi = self._drift.molar_volume / (self._drift.gas_constant * T) * self._stress.dat.data_ro
-            self._by_inverse = self.psi * T
-            if (size := parallel.magnitude(self._comm, self.psi)) > _LARGEST:
-                raise self._refuse(
-                    f"V sigma_h / RT reaches {size:.3g}, and c goes as its exponential. Check the units of "
-                    "StressDrift: molar_volume times a stress must be in the energy unit of gas_constant."
-                )
+        self._made_from = [each.copy() for each in given]
+        self.version += 1
+        self._inverse = None if self._T is None else 1 / T
+        self._by_inverse = np.zeros_like(self.psi)  # the derivative of `values` by 1/T
+        if self._stress is not None:
+            self._take_stress(self._stress.dat.data_ro, T)
         self.values = self.psi
         if law is not None:
-            self.solubility, by_inverse = law.dat.data_ro.T.copy()
-            self._check_solubility()
-            self.uneven = self.scales and parallel.anywhere(self._comm, by_inverse) and _varies(self._comm, T)
-            if self._graded:
-                self.values, self._by_inverse = self.psi + np.log(self.solubility), self._by_inverse + by_inverse
+            self._take_values_of_solubility(law, T)
         self.reference = nodes.largest(self.psi)  # u exp(-reference) is the activity
         if self.scales:
             self.ratio = self.solubility * np.exp(self.psi - nodes.spread(self.reference))
 
+    def _psi_per_stress(self, T: Any) -> Any:
+        assert self._drift is not None
+        return self._drift.molar_volume / (self._drift.gas_constant * T)
+
+    def _take_stress(self, stress: np.ndarray, T: Any) -> None:
+        self.psi = self._psi_per_stress(T) * stress
+        self._by_inverse = self.psi * T
+        size = parallel.magnitude(self._comm, self.psi)
+        if size > _LARGEST:
+            raise self._refuse(
+                f"V sigma_h / RT reaches {size:.3g}, and c goes as its exponential. Check the units of "
+                "StressDrift: molar_volume times a stress must be in the energy unit of gas_constant."
+            )
+
+    def _take_values_of_solubility(self, law: fd.Function, T: Any) -> None:
+        self.solubility, by_inverse = law.dat.data_ro.T.copy()
+        bad = ~(np.isfinite(self.solubility) & (self.solubility > 0))
+        if worst := worst_node(self._body.sites.space, bad, self.solubility):
+            value, point = worst
+            raise self._refuse(
+                f"The solubility is {value:.4g} at {point}; it must be positive and finite. Check its law, "
+                "the unit of its energy, and that the temperature is in kelvin."
+            )
+        self.uneven = self.scales and parallel.anywhere(self._comm, by_inverse) and _varies(self._comm, T)
+        if self._graded:
+            self.values = self.psi + np.log(self.solubility)
+            self._by_inverse = self._by_inverse + by_inverse
+
     def _refuse(self, message: str) -> MaterialError:
         self._made_from = []
         return MaterialError(message)
-
-    def _check_solubility(self) -> None:
-        bad = ~(np.isfinite(self.solubility) & (self.solubility > 0))
-        if parallel.anywhere(self._comm, bad):
-            where = node_coordinates(self._body.sites.space)
-            value, point = parallel.at_minimum(self._comm, self.solubility[bad], where[bad])
-            raise self._refuse(
-                f"The solubility is {value:.4g} at {place(point)}; it must be positive and finite. Check its law, "
-                "the unit of its energy, and that the temperature is in kelvin."
-            )
 
     def rise(self, edges: Edges) -> np.ndarray:
         """Of ``ln S + psi`` along each edge, at one temperature. Both are linear in 1/T, or nearly so."""

@@ -9,15 +9,15 @@ import firedrake as fd
 from dplast.errors import InputError, check_choice
 from dplast.fem import Body, Field, Inputs, petsc
 from dplast.fem.sites import Sites, zones
-from dplast.fem.symbolic import check_parameter
-from dplast.loads.conditions import checked_conditions
+from dplast.fem.symbolic import check_parameter, is_function, is_sequence
+from dplast.loads.conditions import checked_conditions, loads_of
 from dplast.materials.diffusivity import Diffusivity
 from dplast.materials.species import KineticTrap, OrianiTrap, Reaction, StressDrift
 from dplast.mesh.domain import check_domain
 from dplast.mesh.parts import ByRegion
-from dplast.transport.balance import Balance
 from dplast.transport.bounds import given_bounds
 from dplast.transport.conditions import EquilibriumConcentration, Flux, Sieverts, Source
+from dplast.transport.solver import TransportSolver
 from dplast.transport.supply import EXCHANGING, PRESCRIBING, check_conditions
 from dplast.transport.terms import Placed, Terms, placed
 
@@ -89,12 +89,20 @@ class Transport(Terms):
         return dict.fromkeys(("c", "c_trapped", "c_total", *self.extents), Field(at_sites=True))
 
     @property
+    def changes(self) -> bool:
+        """Whether the species would change with time in a body that stood still."""
+        given = [load.given for condition in self.conditions for load in loads_of(condition).values()]
+        given += self.bounds if is_sequence(self.bounds) else []
+        return self.transient or bool(self.reactions) or any(map(is_function, given))
+
+    @property
     def snes(self) -> fd.PETSc.SNES:
         """PETSc's solver, for inspection and monitors."""
         if self._snes is None:
             raise InputError("The solver is made with the Simulation. Create that first.")
         return self._snes
 
-    def build(self, body: Body, inputs: Inputs) -> Balance:
-        self._snes = (solver := Balance(body, inputs, self)).snes
+    def build(self, body: Body, inputs: Inputs) -> TransportSolver:
+        solver = TransportSolver(body, inputs, self)
+        self._snes = solver.snes
         return solver

@@ -39,6 +39,7 @@ class Stage(Level):
     """A solved stage. Its totals are rates."""
 
     flows: dict[str, float]  # out of each boundary
+    gross: dict[str, float]  # through each, in either direction
     faint: float  # a flow so small that the solver's own error shows in it
     entering: float
     added: float  # by the bounds
@@ -111,13 +112,11 @@ def overshoots(step: Step, comm: parallel.Comm, volumes: np.ndarray, fixed: np.n
     noise = 1e-11 * max(abs(low), abs(high))
     if before.sudden:  # have the prescribed values jumped?
         change = parallel.magnitude(comm, (second.c - before.c)[fixed])
-        if parallel.magnitude(comm, step.bend(lambda level: level.c[fixed])) > 1.5 * change + noise * parallel.largest(
-            comm, second.ratio
-        ):
+        bend = parallel.magnitude(comm, step.bend(lambda level: level.c[fixed]))
+        if bend > 1.5 * change + noise * parallel.largest(comm, second.ratio):
             return True
-    if (second.adjusted - 3 * first.adjusted) * step.length > 1e-12 * parallel.dot(
-        comm, volumes, np.abs(second.stored)
-    ):
+    adjusted = (second.adjusted - 3 * first.adjusted) * step.length  # by the bounds, beyond the first stage's share
+    if adjusted > 1e-12 * parallel.dot(comm, volumes, np.abs(second.stored)):
         return True
     # A range that the first stage keeps to, and the second leaves.
     return any(early <= noise and late > 100 * noise for early, late in zip(*beyond, strict=True))

@@ -1,6 +1,6 @@
 """Prescribed concentrations, sources and surface fluxes as arrays at the sites."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -23,7 +23,6 @@ from dplast.mesh.parts import Boundary, part_of
 from dplast.transport.conditions import (
     Concentration,
     EquilibriumConcentration,
-    Flux,
     Recombination,
     Sieverts,
     Source,
@@ -81,11 +80,18 @@ class Outflow(NamedTuple):
 class Data:
     """The conditions at one time. The net outflow at the sites is ``exchange.at(c) - inflow``."""
 
-    held: np.ndarray  # the unknown at the fixed nodes
+    prescribed: np.ndarray  # the unknown at the fixed nodes
     inflow: np.ndarray
     exchange: Outflow
     levels: np.ndarray  # every prescribed and ambient value, in terms of the unknown
     outflows: list[tuple[str, Outflow]]  # by boundary
+
+
+class _Exchange(NamedTuple):
+    part: str
+    recombines: bool
+    coefficient: NodalLoad
+    ambient: NodalValue
 
 
 class _RootOfPressure(NodalValue):
@@ -99,14 +105,16 @@ class Supply:
     def __init__(
         self, body: Body, domain: Domain, conditions: Sequence[Any], potential: Potential, temperature: Load | None
     ) -> None:
-        self.body, self._potential, self._warned, space = body, potential, parallel.Warned(body.comm), body.space
+        self.body, self._potential, space = body, potential, body.space
+        self._warned = parallel.Warned(body.comm)
 
         def integral(condition: Any, name: str) -> NodalLoad:
             form = partial(body.weighted, measure=part_of(domain, condition).measure(4))
             return NodalLoad(loads_of(condition)[name], body.sites.space, form).at_temperature(temperature)
 
         def nodal(condition: Any, name: str) -> NodalValue:
-            kind, boundary = _RootOfPressure if name == "pressure" else NodalValue, Boundary(domain, condition.where)
+            kind = _RootOfPressure if name == "pressure" else NodalValue
+            boundary = Boundary(domain, condition.where)
             value = kind(loads_of(condition)[name], space, boundary.nodes(space)).at_temperature(temperature)
             self._on[value] = self._sites_on(boundary, value.nodes)
             return value
@@ -114,22 +122,30 @@ class Supply:
         self.loads: list[Any] = []  # in the order of the conditions
         self._on: dict[NodalValue, np.ndarray] = {}  # whether each site is on its boundary
         self._kinds: dict[NodalValue, Any] = {}
-        self._sources, self._fluxes, self._exchanges, held = (list[Any]() for _ in range(4))
+        self._sources: list[NodalLoad] = []
+        self._fluxes: list[tuple[str, NodalLoad]] = []
+        self._exchanges: list[_Exchange] = []
+        constraints = []
         for condition in conditions:
             part = part_name(condition.where)
             if isinstance(condition, EXCHANGING):
                 # Lumped like the storage, so that exchange alone cannot take a node past the ambient value.
-                self.loads += [integral(condition, "coefficient"), nodal(condition, "ambient")]
-                self._exchanges.append((part, isinstance(condition, Recombination), *self.loads[-2:]))
+                coefficient, ambient = integral(condition, "coefficient"), nodal(condition, "ambient")
+                self.loads += [coefficient, ambient]
+                self._exchanges.append(_Exchange(part, isinstance(condition, Recombination), coefficient, ambient))
             elif isinstance(condition, PRESCRIBING):
-                self.loads.append(value := nodal(condition, *loads_of(condition)))
-                held.append(Constraint(part, value, value.nodes))
+                value = nodal(condition, *loads_of(condition))
+                self.loads.append(value)
+                constraints.append(Constraint(part, value, value.nodes))
                 self._kinds[value] = condition
             else:
-                self.loads.append(load := integral(condition, "value"))
-                self._sources += [load] * isinstance(condition, Source)
-                self._fluxes += [(part, load)] * isinstance(condition, Flux)
-        self.prescribed = Constraints(held, space.node_set.size)
+                load = integral(condition, "value")
+                self.loads.append(load)
+                if isinstance(condition, Source):
+                    self._sources.append(load)
+                else:
+                    self._fluxes.append((part, load))
+        self.prescribed = Constraints(constraints, space.node_set.size)
         self.recombines = any(isinstance(condition, Recombination) for condition in conditions)
 
     def _at_sites(self, nodes: np.ndarray, values: Any = 1.0) -> np.ndarray:
@@ -153,6 +169,9 @@ class Supply:
             return 1.0
         factor = 1.0 if isinstance(condition, Concentration) else np.exp(potential.psi)
         factor = factor * potential.solubility if isinstance(condition, Sieverts) else factor
+        if potential.swelling and not isinstance(condition, Concentration):
+            values = self._at_sites(constraint.value.nodes, constraint.value.at(time))
+            factor = factor * np.exp(potential.swelling.surface_shift(values * factor))
         if potential.ratio is None:
             return factor[constraint.entries]  # type: ignore[index]
 
@@ -174,33 +193,53 @@ class Supply:
         """From sources and given fluxes, the second of which are added to ``outflows``."""
         inflow = sum((source.at(time) for source in self._sources), np.zeros(self.body.sites.size))
         for name, flux in self._fluxes:
-            outflows.append((name, Outflow(constant=(leaving := flux.at(time)))))
+            leaving = flux.at(time)
+            outflows.append((name, Outflow(constant=leaving)))
             inflow -= leaving
         return inflow
 
     def at(self, time: float) -> Data:
-        held = self.prescribed.at(time, self._jump, partial(self._factor, time))
-        levels, outflows, ratio = [held], list[tuple[str, Outflow]](), self._potential.ratio
-        inflow, (linear, quadratic, constant) = self.inflow(time, outflows), np.zeros((3, self.body.sites.size))
+        prescribed = self.prescribed.at(time, self._jump, partial(self._factor, time))
+        ratio = self._potential.ratio
+        levels = [prescribed]
+        outflows: list[tuple[str, Outflow]] = []
+        inflow = self.inflow(time, outflows)
+        linear, quadratic, constant = np.zeros((3, self.body.sites.size))
         for name, recombines, coefficient, ambient in self._exchanges:
-            own, outside = coefficient.at(time), self._at_sites(ambient.nodes, ambient.at(time))
-            for load, values in [(coefficient, own), *[(ambient, outside)] * recombines]:
-                if parallel.anywhere(self.body.comm, values < 0):
-                    raise InputError(f"{load.name} is negative at t = {time:g}. It must be zero or positive.")
+            rate = coefficient.at(time)
+            outside = self._at_sites(ambient.nodes, ambient.at(time))
+            self._check_not_negative(coefficient.name, rate, time)
             levels.append((outside if ratio is None else outside / ratio)[self._on[ambient]])
-            outflow = Outflow(0.0, own, -own * outside**2) if recombines else Outflow(own, None, -own * outside)
+            if recombines:
+                self._check_not_negative(ambient.name, outside, time)
+                outflow = Outflow(0.0, rate, -rate * outside**2)
+                quadratic += rate
+            else:
+                outflow = Outflow(rate, None, -rate * outside)
+                linear += rate
             outflows.append((name, outflow))
-            (quadratic if recombines else linear)[:] += own
             constant += outflow.constant
         exchange = Outflow(linear, quadratic if self.recombines else None, constant)
-        return Data(held, inflow, exchange, np.concatenate(levels), outflows)
+        return Data(prescribed, inflow, exchange, np.concatenate(levels), outflows)
 
-    def flows(self, data: Data, c: np.ndarray, imbalance: np.ndarray) -> dict[str, float]:
-        """The rate at which species leaves through each boundary that has a condition."""
+    def _check_not_negative(self, name: str, values: np.ndarray, time: float) -> None:
+        if parallel.anywhere(self.body.comm, values < 0):
+            raise InputError(f"{name} is negative at t = {time:g}. It must be zero or positive.")
+
+    def flows(
+        self,
+        data: Data,
+        c: np.ndarray,
+        imbalance: np.ndarray,
+        measure: Callable[[np.ndarray], np.ndarray] = np.positive,
+    ) -> dict[str, float]:
+        """The rate at which species leaves through each boundary that has a condition, as a sum of ``measure``."""
         comm = self.body.comm
-        flows = {f"flux_{part}": -value for (part, _), value in self.prescribed.totals(comm, imbalance).items()}
+        flows = {
+            f"flux_{part}": value for (part, _), value in self.prescribed.totals(comm, measure(-imbalance)).items()
+        }
         for part, outflow in data.outflows:
-            flows[f"flux_{part}"] = flows.get(f"flux_{part}", 0.0) + parallel.total(comm, outflow.at(c))
+            flows[f"flux_{part}"] = flows.get(f"flux_{part}", 0.0) + parallel.total(comm, measure(outflow.at(c)))
         return flows
 
     def _jump(self, first: Constraint, second: Constraint, where: str) -> None:

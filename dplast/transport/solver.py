@@ -10,15 +10,15 @@ import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from dplast.errors import InputError
-from dplast.fem import Arrays, Body, Fingerprint, Inputs, Sample, Solver, parallel
+from dplast.errors import InputError, StepFailure
+from dplast.fem import Arrays, Body, Fingerprint, Inputs, Layout, Sample, Solver, Verdict, parallel
 from dplast.fem.fingerprint import ANY
 from dplast.loads.load import Load
 from dplast.loads.nodal import NodalValue
 from dplast.mesh.parts import ByRegion
-from dplast.transport.accuracy import Accuracy
+from dplast.transport.accuracy import Accuracy, peaks_after
 from dplast.transport.integrator import Integrator
-from dplast.transport.stages import State, Step
+from dplast.transport.stages import Stage, State, Step
 from dplast.transport.terms import Terms, placed
 
 _NOTABLE_SHARE = 0.01
@@ -29,21 +29,26 @@ _FORCED = (
 )
 
 
-class Balance(Solver):
-    name, counters = "transport", ("transport_iterations", "transport_linear_iterations")
-    summary = "c in [{c_min:.3g}, {c_max:.3g}]"
+class TransportSolver(Solver):
+    name = "transport"
+    layout = Layout(
+        counters=("transport_iterations", "transport_linear_iterations"), summary="c in [{c_min:.3g}, {c_max:.3g}]"
+    )
 
     def __init__(self, body: Body, inputs: Inputs, terms: Terms) -> None:
         super().__init__(body, inputs)
-        self.terms, self.c, self._space, self._volumes = terms, terms.concentration, body.sites.space, body.site_volumes
-        self.transient, self.conditions = terms.transient or bool(terms.reactions), terms.conditions
+        self.terms, self.c = terms, terms.concentration
+        self._space, self._volumes = body.sites.space, body.site_volumes
+        self.transient = self.adaptive = terms.transient or bool(terms.reactions)
+        self.conditions = terms.conditions
         initial = ByRegion(terms.domain, terms.initial, "initial value")
         self._initial = [Load("initial", value).at_temperature(inputs.law("T")) for value in initial.materials]
         self._initial_of = body.sites.of_cells(initial.index)
         self._integrator = integrator = Integrator(body, inputs, terms, self.cost)
         self._flux, self._traps, self._bounds = integrator.flux, integrator.traps, integrator.bounds
         self._reactions, self._potential = integrator.reactions, integrator.potential
-        self.snes, self._accuracy = integrator.equations.snes, Accuracy(self.comm, self._volumes, integrator.fixed)
+        self.snes = integrator.equations.snes
+        self._accuracy = Accuracy(body, integrator, terms.transient)
         self._step: Step | None = None  # the trial one
         self.loads = [*integrator.supply.loads, *(self._bounds.varying if self._bounds else ())]
         self.arguments = inputs.functions | {"c": self.c} | terms.extents
@@ -60,36 +65,39 @@ class Balance(Solver):
         c = np.zeros(len(self._volumes))
         for number, load in enumerate(self._initial):
             c = np.where(self._initial_of == number, NodalValue(load, self._space).at(time), c)
-        held, extents = (
-            np.zeros((len(c), self._traps.count if self._traps else 0)),
-            self._reactions and self._reactions.initial,
-        )
-        self.accepted, self._rate = State(c, held, time, extents=extents), 0 * c
+        held = np.zeros((len(c), self._traps.count if self._traps else 0))
+        extents = self._reactions.initial if self._reactions else None
+        self.accepted = State(c, held, time, extents=extents)
+        self._rate = np.zeros_like(c)  # of c, at the end of the last step
         self.rollback()
 
     def start(self, time: float) -> None:
         """Fill the traps and, if steady, solve in the undeformed body."""
-        integrator = self._integrator
         if self._traps:
-            integrator.fields.refresh()
+            self._integrator.fields.refresh()
             self.accepted = self.trial = replace(self.accepted, held=self._traps.initial())
-        state, c = self.accepted, self.accepted.c
-        if not self.terms.transient:
+        if self.terms.transient:
+            self.trial = self._initial_state(time)
+        else:
             # From zero every node would start on the lower bound, and be freed layer by layer.
-            low, high = parallel.extremes(self.comm, integrator.conditions(time).levels)
+            low, high = parallel.extremes(self.comm, self._integrator.conditions(time).levels)
             middle = np.full(self.body.space.node_set.size, (low + high) / 2 if low <= high else 0.0)
             self.c.dat.data[:] = self._potential.concentration(middle)
             self.solve(time)
-        else:
-            if self._bounds:
-                self._bounds.check("The initial concentration", time, slice(None), c)
-            # Species has not moved yet, so the fluxes through prescribed boundaries are undefined.
-            flows = integrator.supply.flows(integrator.prepare(time), c, self.body.volumes)
-            columns = dict.fromkeys([*flows, *["consumption_rate"] * bool(self._reactions)], np.nan)
-            columns |= {"violations_pct": 0.0, "floored_pct": 0.0, "bounds_rate": 0.0}
-            extremes = parallel.extremes(self.comm, c if self._potential.ratio is None else c / self._potential.ratio)
-            self.trial = replace(state, principle=extremes, initial_content=self._content(state), columns=columns)
         self.accept()
+
+    def _initial_state(self, time: float) -> State:
+        integrator, state = self._integrator, self.accepted
+        if self._bounds:
+            self._bounds.check("The initial concentration", time, slice(None), state.c)
+        # Species has not moved yet, so the fluxes through prescribed boundaries are undefined.
+        flows = integrator.supply.flows(integrator.prepare(time), state.c, self.body.volumes)
+        columns = dict.fromkeys(flows, np.nan) | {"violations_pct": 0.0, "floored_pct": 0.0, "bounds_rate": 0.0}
+        if self._reactions:
+            columns["consumption_rate"] = np.nan
+        ratio = 1.0 if self._potential.ratio is None else self._potential.ratio
+        extremes = parallel.extremes(self.comm, state.c / ratio)
+        return replace(state, principle=extremes, initial_content=self._content(state), columns=columns)
 
     def _content(self, state: State) -> float:
         stored = state.stored + self._reactions.bound(state.extents) if self._reactions else state.stored
@@ -99,39 +107,62 @@ class Balance(Solver):
         self.accepted = self.trial = replace(self.accepted, time=time, sudden=True)
 
     def solve(self, time: float, fraction: float = 1.0) -> None:
-        before, changes = self.accepted, dict[str, Any](time=time, sudden=False)
-        if self.transient and time > before.time:
-            self._step = step = self._integrator.step(before, time, self._rate, self._step)
-            last = step.second
-            for name, rate in (("added", "added"), ("moved", "moved"), ("supplied", "entering")):
-                changes[name] = getattr(before, name) + step.amount(rate)
-            if last.coefficients is not None:
-                slopes = (last.coefficients - step.first.coefficients) / ((1 - step.reach) * step.length)
-                changes |= {"coefficients": last.coefficients, "slopes": slopes, "length": step.length}
-        elif self.terms.transient:
-            return
-        else:
-            last, changes["sudden"] = self._integrator.steady(before, time), self.transient
-        if not self.terms.transient:
-            changes |= {"added": last.added, "moved": last.moved}
-        largest, u = max(abs(level) for level in (*last.levels, 0) if np.isfinite(level)), last.c / last.ratio
+        advances = self.transient and time > self.accepted.time
+        if self.terms.transient and not advances:
+            return  # stored species does not move in an instant
+        try:
+            state, last = self._advanced(time) if advances else self._steady(time)
+        except StepFailure as failure:
+            if self._integrator.forced:
+                failure.cause = _FORCED
+            elif self._reactions:
+                failure.cause = self._reactions.trouble
+            raise
+        if not self.terms.transient:  # these are then rates, and not amounts
+            state = replace(state, added=last.added, moved=last.moved)
+        self.trial = replace(
+            state, c=last.c, held=last.held, extents=last.extents, principle=last.principle, columns=self._columns(last)
+        )
+        self._show(self.trial)
+
+    def _steady(self, time: float) -> tuple[State, Stage]:
+        return replace(self.accepted, time=time, sudden=self.transient), self._integrator.steady(self.accepted, time)
+
+    def _advanced(self, time: float) -> tuple[State, Stage]:
+        """The accepted state with what a step adds to its totals, and that step's last stage."""
+        before = self.accepted
+        self._step = step = self._integrator.step(before, time, self._rate, self._step)
+        state = replace(
+            before,
+            time=time,
+            sudden=False,
+            added=before.added + step.amount("added"),
+            moved=before.moved + step.amount("moved"),
+            supplied=before.supplied + step.amount("entering"),
+        )
+        if step.second.coefficients is not None:
+            slopes = (step.second.coefficients - step.first.coefficients) / ((1 - step.reach) * step.length)
+            state = replace(state, coefficients=step.second.coefficients, slopes=slopes, length=step.length)
+        return state, step.second
+
+    def _columns(self, last: Stage) -> dict[str, float]:
+        u = last.c / last.ratio
+        largest = max(abs(level) for level in (*last.levels, 0) if np.isfinite(level))
         slack = 1e-10 * (largest or parallel.magnitude(self.comm, u))
-        outside = self.body.sites.nodes.largest(1.0 * ((u < last.bounds[0] - slack) | (u > last.bounds[1] + slack)))
+        outside = (u < last.bounds[0] - slack) | (u > last.bounds[1] + slack)
         columns = last.flows | {
-            "violations_pct": parallel.percentage(self.comm, outside),
+            "violations_pct": parallel.percentage(self.comm, self.body.sites.nodes.largest(1.0 * outside)),
             "floored_pct": parallel.percentage(self.comm, self._flux.floored()),
             "bounds_rate": last.added,
         }
-        columns |= {"consumption_rate": last.consumed} if self._reactions else {}
-        changes |= {"c": last.c, "held": last.held, "extents": last.extents, "principle": last.principle}
-        self.trial = replace(before, columns=columns, **changes)
-        self._show(self.trial)
+        if self._reactions:
+            columns["consumption_rate"] = last.consumed
+        return columns
 
-    def diagnose(self, time: float, fraction: float) -> str | None:
-        return _FORCED if self._integrator.forced else self._reactions.trouble if self._reactions else None
-
-    def error(self, to_row: float, to_turn: float) -> float:
-        return self._accuracy.error(self._step, to_row, to_turn) if self._step else 0.0
+    def verdict(self) -> Verdict:
+        if self._step is None or self._attempt.tolerance is None:
+            return Verdict()
+        return self._accuracy.verdict(self._step, self._attempt)
 
     def _show(self, state: State) -> None:
         self.c.dat.data[:] = state.c
@@ -140,10 +171,14 @@ class Balance(Solver):
             self._reactions.show(state.extents)
 
     def accept(self) -> None:
-        (low, high), seen = parallel.extremes(self.comm, self.trial.c), self.trial.seen
-        self.accepted = self.trial = state = replace(self.trial, seen=(min(low, seen[0]), max(high, seen[1])))
+        state = self.trial
+        low, high = parallel.extremes(self.comm, state.c)
+        state = replace(state, seen=(min(low, state.seen[0]), max(high, state.seen[1])))
         if self._step:
-            self._rate, self._step = self._step.final_rate(lambda level: level.c), None
+            state = replace(state, peaks=peaks_after(self.comm, self._step, self._attempt))
+            self._rate = self._step.final_rate(lambda level: level.c)
+            self._step = None
+        self.accepted = self.trial = state
         self._show(state)
         if state.columns["floored_pct"]:
             self._warned.once(
@@ -160,7 +195,7 @@ class Balance(Solver):
     def field(self, name: str) -> np.ndarray:
         if name in self.terms.extents:
             return self.trial.extents[:, list(self.terms.extents).index(name)]
-        return self.trial.c if name == "c" else self.trial.stored if name == "c_total" else self.trial.trapped
+        return getattr(self.trial, {"c": "c", "c_total": "stored", "c_trapped": "trapped"}[name])
 
     def report(self) -> dict[str, float]:
         state, comm, volumes = self.accepted, self.comm, self._volumes
@@ -185,9 +220,14 @@ class Balance(Solver):
                 "supplied": state.supplied,
                 "added_by_bounds": state.added,
             }
+        self._check_balance(row["c_max"])
+        return row | dict(sorted(state.columns.items()))
+
+    def _check_balance(self, largest: float) -> None:
+        state = self.accepted
         reference = max(state.moved, abs(state.initial_content))
         if not self.terms.transient:  # a uniform field has no throughput but rounding error
-            reference += 1e-6 * self._flux.matrix.norm(PETSc.NormType.INFINITY) * abs(row["c_max"])
+            reference += 1e-6 * self._flux.matrix.norm(PETSc.NormType.INFINITY) * abs(largest)
         if abs(state.added) > _NOTABLE_SHARE * reference:
             self._warned.once(
                 "balance",
@@ -197,9 +237,6 @@ class Balance(Solver):
                 "Transport(conservative=True) keeps the bounds without that, unless a sink or a source pushes c "
                 "against one.",
             )
-        peaks = {name: float(np.fmax(abs(value), state.peaks.get(name, 0))) for name, value in state.columns.items()}
-        self.accepted = self.trial = replace(state, peaks=peaks)
-        return row | dict(sorted(state.columns.items()))
 
     def outputs(self) -> dict[str, fd.Function]:
         return {"concentration": self.c} | ({"trapped": self.terms.trapped} if self._traps else {}) | self.terms.extents
@@ -218,7 +255,8 @@ class Balance(Solver):
         self.rollback()
 
     def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
-        terms, start, bounds = self.terms, fingerprint.start, self.terms.bounds
+        terms, start = self.terms, fingerprint.start
+        bounds = terms.bounds
         trials = fingerprint.trials(self.arguments)
         if self._bounds:
             sides = self._bounds.at(start)
