@@ -54,6 +54,10 @@ def band(length, cells):
     return graded(length / cells, -length, 0.5), graded(length / cells, -1.5 * length, 1.5 * length)
 
 
+def embrittled(c):
+    return 2.7 * (1 - 0.89 * c / (c + fd.exp(-3e7 / (8314.5 * 300)) / 5.5e-5))
+
+
 def pulled(domain, length, c0=0, **options):
     """The time is the displacement of the top."""
     steel = dp.Solid(dp.Elasticity(210e3, 0.3))
@@ -62,9 +66,6 @@ def pulled(domain, length, c0=0, **options):
     if not c0:
         return dp.Simulation(mechanics, fracture=dp.Fracture(domain, 2.7, length))
 
-    def toughness(c):
-        return 2.7 * (1 - 0.89 * c / (c + fd.exp(-3e7 / (8314.5 * 300)) / 5.5e-5))
-
     held = [dp.Concentration(["left", "right", "bottom"], c0)]
     transport = dp.Transport(domain, dp.Diffusivity(0.0127), held, drift=dp.StressDrift(2000, 300, 8314.5))
-    return dp.Simulation(mechanics, transport, fracture=dp.Fracture(domain, toughness, length))
+    return dp.Simulation(mechanics, transport, fracture=dp.Fracture(domain, embrittled, length))
