@@ -1,4 +1,4 @@
-"""A run chooses its own steps: the answer does not depend on the rows, and steps are spent only where they change it."""
+"""A run chooses its own steps: the answer does not depend on the rows, and steps go only where they change it."""
 
 import io
 import warnings

@@ -47,6 +47,24 @@ def relative_change(comm: parallel.Comm, given: np.ndarray, found: np.ndarray) -
     return change / size if 0 < size < np.inf else np.inf
 
 
+class Contraction:
+    """``rate`` is the share of its error that a plain pass would remove, by the last two passes; 0 at first."""
+
+    def __init__(self, comm: parallel.Comm) -> None:
+        self._comm, self.rate = comm, 0.0
+
+    def observe(self, given: np.ndarray, found: np.ndarray, compare: bool) -> None:
+        """``compare`` is whether the last pass was on the same equations."""
+        misfit = found - given
+        if compare:
+            moved = given - self._given
+            self.rate = parallel.dot(self._comm, self._misfit - misfit, moved) / (
+                parallel.dot(self._comm, moved, moved) or 1
+            )
+        self._given: np.ndarray = given
+        self._misfit: np.ndarray = misfit
+
+
 class Anderson:
     """Mixes the last passes so that their misfits cancel. Each field is weighed against its own size."""
 

@@ -22,6 +22,7 @@ class Attempt:
     to_row: float  # from the end of the step to the next requested time
     every_step: bool  # whether the end of any step is a row of the history
     tolerance: float | None  # None if the run does not choose its steps
+    expected_error: float | None  # of the run, even then. None if the user has asked for fixed steps
     plastic_tolerance: float | None
     shortest: float  # a step of this length is accepted whatever its verdict, and must not be rejected early
     last_attempt: bool  # whether a failure would end the run

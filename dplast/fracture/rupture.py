@@ -13,8 +13,9 @@ from dplast.fracture.springs import StabilisingSprings
 from dplast.mechanics.solver import MechanicsSolver
 
 _TIMING = 0.1  # the share of the run's error to which the time of a runaway is found
-# Multiples of the work of the forces in the step's first pass: where a runaway is suspected, and where it is taken.
-_SUSPECT, _RUNAWAY = 1.1, 3
+# Multiples of the work of the forces in the step's first pass: where passes that diverge are taken for the start of
+# a runaway, and where any passes are.
+_SUSPECT, _RUNAWAY = 1.02, 3
 _NOTHING, _ALL = 1e-6, 0.99  # shares of the forces
 _FAR = 0.1  # of the body's size
 _FLAT = 0.01  # a tangent stiffness, over the secant one, at which the body is at its greatest load
@@ -33,7 +34,7 @@ class Rupture:
     def __init__(self, deformation: MechanicsSolver, attempt: Attempt) -> None:
         self._deformation, self._attempt, self._comm = deformation, attempt, deformation.comm
         self._state = State.EQUILIBRIUM
-        self._first_work = 0.0
+        self._work = self._first_work = 0.0
 
     @property
     def tied(self) -> bool:
@@ -68,6 +69,11 @@ class Rupture:
             self._springs = StabilisingSprings(self._deformation, self._attempt.time, fraction)
         self._state = self._stabilised_pass(damage, forcing)
 
+    def check_diverging(self) -> None:
+        """Give a long step up early, since to follow its runaway would take many passes."""
+        if self._attempt.tolerance and self._timing.event and self._work > _SUSPECT * self._first_work:
+            raise StepRejected(self._timing)
+
     def _finds_equilibrium(self, fraction: float, forcing: float) -> bool:
         """If not, the deformation's trial state stays that of the last pass."""
         deformation, attempt = self._deformation, self._attempt
@@ -85,11 +91,9 @@ class Rupture:
                 raise StepRejected(self._timing) from None
             raise  # most likely the step is too long for Newton's method
         assert deformation.trial is not None
-        work = abs(parallel.dot(self._comm, deformation.trial.force, deformation.trial.u))
-        self._first_work = self._first_work or work
-        if work > _SUSPECT * self._first_work and attempt.tolerance and self._timing.event:
-            raise StepRejected(self._timing)
-        if work > _RUNAWAY * self._first_work:
+        self._work = abs(parallel.dot(self._comm, deformation.trial.force, deformation.trial.u))
+        self._first_work = self._first_work or self._work
+        if self._work > _RUNAWAY * self._first_work:
             deformation.trial = previous
             return False
         return True

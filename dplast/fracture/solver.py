@@ -8,7 +8,7 @@ import numpy as np
 
 from dplast.errors import SolverFailure
 from dplast.fem import Attempt, Body, Inputs, Solver, StepRejected, Verdict, parallel, strictest
-from dplast.fem.fixed_point import Fields, Nesterov, Pass, fixed_point
+from dplast.fem.fixed_point import Contraction, Fields, Nesterov, Pass, fixed_point
 from dplast.fracture.damage import DamageSolver
 from dplast.fracture.peak import Peak
 from dplast.fracture.rupture import Rupture
@@ -23,6 +23,7 @@ _GROWTH, _DIRECT = 0.4, 0.005
 _JUMP = 0.05  # the least growth that counts as a jump
 _SHORTEST = 1e-4  # of an interval. What earlier passes left unconverged counts as direct growth in any step
 _MOST_PASSES = 5000
+_SLOW = 0.1  # passes that remove less than this share of their error must go on, to this share of their tolerance
 _FORCING = 0.3  # the share of its residual that the deformation may keep in a pass that is not the last
 _REVERSIBLE_SOLVES = 2  # the first of a step see a species that lags, and the next may take their damage back
 _REASON = "the growth of damage"
@@ -60,6 +61,7 @@ class FractureSolver(Solver):
         self._rupture = Rupture(self.deformation, attempt)
         self._accepted_drive = self._drive() if self.deformation.levels.last else self._accepted_drive
         self._solves = 0
+        self._contraction = Contraction(self.comm)
         self.damage.trial = self._given = self.damage.extrapolated(attempt.time)
         # An extrapolation holds the deformation's response too, so it overstates the direct growth.
         self._direct = self._size(self._given - self.damage.accepted)
@@ -92,6 +94,7 @@ class FractureSolver(Solver):
         # What springs carry decides on rupture, so with them it must be exact unless a crack is running through.
         rough = not first and (self._change > _JUMP or not self._rupture.tied)
         change = self._alternate(self._given, fraction, _FORCING if rough else 0.0)
+        self._contraction.observe(self._given, self.damage.trial, compare=not first)
         if rough and change <= self._allowed_change(first):
             change = self._alternate(self._given, fraction)
         self._change = change
@@ -99,6 +102,8 @@ class FractureSolver(Solver):
         # The second solve is the first to see steady species respond to the step.
         if first and (self._solves == 1 or (self._solves == 2 and not converged and not was_running)):
             self._direct += change
+        if not converged and self._contraction.rate < 0:
+            self._rupture.check_diverging()
         if not converged and self._running:
             self._reject_if_long(fraction)
         return Pass([self.damage.trial], converged)
@@ -106,8 +111,13 @@ class FractureSolver(Solver):
     def _allowed_change(self, first: bool) -> float:
         if self._rupture.ruptured:  # the crack runs on, but the last digits of loose pieces are of no account
             return _JUMP
+        allowed = self.damage.tolerance
+        if self._attempt.tolerance and self.deformation.driven:
+            # Just past a limit load the passes change little, but do not contract. To stop there overlooks about 0.2 %
+            # of load, which is a long time for a species that weakens the solid slowly.
+            allowed *= float(np.clip(self._contraction.rate / _SLOW, _SLOW, 1))
         # A later solve leaves the damage alone if it can, so that the passes with the species can end.
-        return self.damage.tolerance * (2 if first and self._solves > 1 else 1)
+        return 2 * allowed if first and self._solves > 1 else allowed
 
     def _reject_if_long(self, fraction: float) -> None:
         """A crack is running, and to follow it would take many passes."""

@@ -1,6 +1,7 @@
 """The verdict on a load step of a solid that can yield or crack."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ class Accuracy:
     def __init__(self, points: MaterialPoints, volumes: np.ndarray, drivers: Drivers | None) -> None:
         self._points, self._volumes, self._drivers = points, volumes, drivers
         self.pattern = FlowPattern(points, volumes) if points.finite and points.plastic else None
+        self.guessed: Any = None  # the stress and the flow at Newton's first guess at the trial step
         self.path_error = 0.0  # of the trial step
 
     def verdict(
@@ -43,7 +45,7 @@ class Accuracy:
                 allowed = attempt.plastic_tolerance
         if points.plastic:
             changed = parallel.anywhere(points.comm, forces[0] != forces[1])
-            self.path_error = path_error(points, stress, self._volumes, changed)
+            self.path_error = path_error(points, stress, self.guessed, self._volumes, changed)
         if allowed:
             ratio = min(self.path_error / allowed, attempt.length / (_SHORTEST * attempt.interval))
             verdicts.append(Verdict(ratio, 1, "the turning direction of plastic flow"))

@@ -1,5 +1,6 @@
 """Warnings that a converged deformation may not be that of the real part."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from dplast.fem.symbolic import lift
 from dplast.mechanics.newton import Newton
 from dplast.mechanics.points import MaterialPoints
 
-_NOTABLE = 0.05  # an error of the path that is worth a warning
+_NOTABLE = 0.05  # an error of the path that is worth a warning even in fixed steps
 
 
 def _necking_strain(solid: Any) -> float | None:
@@ -65,10 +66,12 @@ class Cautions:
 
     def of_path(self, attempt: Attempt, error: float) -> None:
         allowed = attempt.plastic_tolerance
-        if error > max(_NOTABLE, allowed or 0):
-            remedy = "Add times" if allowed else "Add times, or pass Stepping(plastic_tolerance=0.01)"
+        if error > (allowed or attempt.expected_error or _NOTABLE):
+            remedy = (
+                "Add times" if allowed or attempt.tolerance else "Add times, or pass Stepping(plastic_tolerance=0.01)"
+            )
             self._warned.once(
                 "path",
                 f"Plastic flow changes direction within the step to t = {attempt.time:g}, so stresses or plastic "
-                f"strains may be off by about {100 * error:.0f} %. {remedy}.",
+                f"strains may be off by about {math.ceil(100 * error)} %. {remedy}.",
             )

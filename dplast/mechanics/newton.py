@@ -250,6 +250,7 @@ class Newton:
             self._count_solve()
         else:
             self._first_norm = norms[2]
+            self.first_response = self.points.stress_and_flow()
         if not np.isfinite(norms[2]):
             return _REASON.DIVERGED_FUNCTION_DOMAIN
         if norms[2] <= self._tolerance():

@@ -7,6 +7,7 @@ from dplast.materials.return_map import Properties
 from dplast.mechanics.drivers import Threshold
 from dplast.mechanics.points import MaterialPoints
 
+_INSIDE = 0.9  # of the yield stress
 _LARGE = 0.01  # a plastic strain below which the change of shape hardly matters
 # As multiples of the run's error: the share of the plastic strain that a step may miss, and what it may add at a point.
 _MISSED, _STRIDE = 0.1, 1
@@ -20,16 +21,23 @@ class StressPath:
 
     def __init__(self, points: MaterialPoints, before: np.ndarray, chosen: np.ndarray | slice) -> None:
         self.known = known = Properties(*points.properties.dat.data_ro[chosen].T)
-        old_plastic = points.state.dat.data_ro[chosen, :-1]
-        flow = points.values("plastic_strain")[chosen] - old_plastic
-        deviatoric, scale = np.ones((2, flow.shape[1]))
-        deviatoric[0] = 1 / 3
+        self._chosen = chosen
+        self._deviatoric, scale = np.ones((2, before.shape[1]))
+        self._deviatoric[0] = 1 / 3
         scale[0] = 3**0.5 if points.element.plane_stress else 0
-        scale = scale / (np.sqrt(2 / 3) * known.yield_stress[:, None])
-        back_stress = 2 / 3 * known.kinematic[:, None] * old_plastic
-        self.start = scale * (deviatoric * before[chosen] - back_stress)
-        self.end = scale * (deviatoric * points.values("stress")[chosen] - back_stress)
-        self.trial = self.end + scale * 2 * known.shear[:, None] * flow  # as if plane stress returned radially too
+        self._scale = scale / (np.sqrt(2 / 3) * known.yield_stress[:, None])
+        old_plastic = points.state.dat.data_ro[:, :-1]
+        self._back_stress = 2 / 3 * known.kinematic[:, None] * old_plastic[chosen]
+        self.start = self._scaled(before)
+        self.end = self._scaled(points.values("stress"))
+        self.trial = self.elastic(points.values("stress"), points.values("plastic_strain") - old_plastic)
+
+    def _scaled(self, stress: np.ndarray) -> np.ndarray:
+        return self._scale * (self._deviatoric * stress[self._chosen] - self._back_stress)
+
+    def elastic(self, stress: np.ndarray, flow: np.ndarray) -> np.ndarray:
+        """What this stress was before this plastic flow relaxed it, as if plane stress returned radially too."""
+        return self._scaled(stress) + self._scale * 2 * self.known.shear[:, None] * flow[self._chosen]
 
 
 def yield_thresholds(
@@ -49,7 +57,13 @@ def yield_thresholds(
     return [Threshold("yield", start, _norm(end) * capacity(), capacity, harmless=1.0, weight=intact) for end in ends]
 
 
-def path_error(points: MaterialPoints, before: np.ndarray, volumes: np.ndarray, forced: bool) -> float:
+def path_error(
+    points: MaterialPoints,
+    before: np.ndarray,
+    guessed: tuple[np.ndarray, np.ndarray],
+    volumes: np.ndarray,
+    forced: bool,
+) -> float:
     """The relative error that steps like the trial one lead to, as a mean over its plastic work.
 
     The path within the step is not known, so there are two guesses. Along a straight path of strain, the error is in
@@ -58,7 +72,10 @@ def path_error(points: MaterialPoints, before: np.ndarray, volumes: np.ndarray, 
     flowing = np.flatnonzero(points.local.x > 0)
     path = StressPath(points, before, flowing)
     known, kappa = path.known, points.values("kappa")[flowing, 0]
-    leaving = _exit(path.start, path.trial)
+    # A point that starts inside the yield surface sets out as in the guess, which is elastic or goes on as before.
+    heading = path.elastic(*guessed)
+    guided = ((_norm(path.start) < _INSIDE) & (_norm(heading) > 1))[:, None]
+    leaving = _exit(path.start, np.where(guided, heading, path.trial))
     length = _norm(path.trial - leaving)
     turn = _angle(leaving, path.trial - leaving)
     # Krieg and Krieg's exact angle between stress and strain rate for perfect plasticity, and the radial return's.
@@ -67,7 +84,9 @@ def path_error(points: MaterialPoints, before: np.ndarray, volumes: np.ndarray, 
     error = (returned - exact) / np.clip(length, 1e-6, 1)
     if forced:
         plastic_share = kappa / (kappa + known.yield_stress / (3 * known.shear))
-        error = np.maximum(error, plastic_share * _angle(_exit(path.start, path.end), path.end) / 2)
+        error = np.maximum(
+            error, plastic_share * _angle(_exit(path.start, np.where(guided, heading, path.end)), path.end) / 2
+        )
     work = volumes[flowing] * (kappa - points.state.dat.data_ro[flowing, -1]) * known.yield_stress
     if points.degradation:
         work *= points.degradation.g[flowing]

@@ -1,6 +1,6 @@
 """The material state at the quadrature points, and the kernels that update it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from dplast.fem import lookup, parallel
 from dplast.fem.cells import worst_node
 from dplast.fem.kernels import cellwise_assembler, matrix_assembler, pointwise
 from dplast.fem.laws import parameter, reading
-from dplast.fem.symbolic import RuntimeValue
+from dplast.fem.symbolic import RuntimeValue, reads
 from dplast.materials import solid as laws
 from dplast.materials.return_map import Iterate, Properties, Response, ReturnMap
 from dplast.mechanics.degradation import Degradation
@@ -88,6 +88,15 @@ class MaterialPoints:
         self._map = ReturnMap(element.plane_stress, self._known, list(self.strain), list(self.state)[:n], self.state[n])
         with reading(inputs):
             self._law = _pack(properties(solids, self._map.kappa, c, self.finite))
+        self._c = c
+
+    def reads(self, fields: Iterable[fd.Function]) -> bool:
+        """Whether any law depends on one of these."""
+        if any(solid.swelling or solid.expansion for solid in self.solids.materials):
+            return True
+        with reading(self._inputs):
+            known = properties(self.solids, self._map.kappa, self._c, finite=False)
+        return reads(_pack([known.bulk, known.shear, known.kinematic, known.yield_stress]), fields)
 
     @cached_property
     def _update_properties(self) -> Callable[[], Any]:
@@ -274,6 +283,12 @@ class MaterialPoints:
         """One field of the response, as (point, component)."""
         slots = self._slots[name]
         return self.response.dat.data_ro[:, slots.start : slots.stop]
+
+    def stress_and_flow(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The intact material's stress, and its plastic strain since the accepted state. None if it cannot yield."""
+        if not self.plastic:
+            return None
+        return self.values("stress").copy(), self.values("plastic_strain") - self.state.dat.data_ro[:, :-1]
 
     def reset(self) -> None:
         for function in (self.u, self.state, self.response, self.strain, self.properties):

@@ -66,8 +66,8 @@ class MechanicsSolver(Solver):
         degradation = self._cracks and Degradation(self._element, inputs["damage"], self._cracks.split)
         self.points = MaterialPoints(self._element, solids, self._u, self._c, inputs, self._followers, degradation)
         self.adaptive = bool(self._cracks) or (self.points.plastic and (driven or self._element.finite))
-        self._driven = driven
         self.arguments = inputs.functions | {"c": self._c}
+        self.driven = driven and (bool(self._cracks) or self.points.reads(self.arguments.values()))
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
         self._cautions = Cautions(self.points, self._warned)
 
@@ -77,7 +77,7 @@ class MechanicsSolver(Solver):
             load.at_temperature(self.inputs.law("T"))
 
     def _drivers(self) -> Drivers | None:
-        if not (self._driven and self.adaptive):
+        if not (self.driven and self.adaptive):
             return None
         prescribed = {self._c: self._given} if self._given else {}
         if "T" in self.inputs.functions:
@@ -154,6 +154,8 @@ class MechanicsSolver(Solver):
                 if guess is guesses[-1] or isinstance(failure, SolverFailure):
                     failure.cause = self._likely_cause()
                     raise
+        if self.trial is None:
+            self._accuracy.guessed = self._newton.first_response
         self.trial = LoadLevel(time, self._u.dat.data_ro.flatten(), force)
         self._results.refresh()
 

@@ -151,7 +151,8 @@ class Plate:
             solver=self.solver,
         )
         couplings = {"two-way": dp.TwoWay(self.passes), "one-way": dp.OneWay(), "uncoupled": dp.Uncoupled()}
-        return dp.Simulation(mechanics, transport, couplings[self.coupling])  # type: ignore[arg-type]
+        steps = dp.Stepping(tolerance=None)  # the paper's
+        return dp.Simulation(mechanics, transport, couplings[self.coupling], stepping=steps)  # type: ignore[arg-type]
 
     def run(self, domain: dp.Domain, times: Sequence[float] = TIMES, **options: Any) -> dp.History:
         """Run with the benchmark's probes and its ``traction`` column. ``options`` go to ``Simulation.run``."""

@@ -159,6 +159,7 @@ class Stepper:
             to_row=target - following,
             every_step=self.every_step,
             tolerance=self.tolerance,
+            expected_error=self.stepping.tolerance and self.stepping.tolerance**0.5,
             plastic_tolerance=self.stepping.plastic_tolerance,
             shortest=controller.shortest,
             last_attempt=controller.last_attempt,
