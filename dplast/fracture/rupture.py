@@ -4,11 +4,13 @@ Each attempt at a step starts in EQUILIBRIUM. docs/theory.md has the diagram of 
 """
 
 from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
 from dplast.errors import SolverFailure, StepFailure
 from dplast.fem import Attempt, StepRejected, Verdict, parallel
+from dplast.fem.fixed_point import relative_change
 from dplast.fracture.springs import StabilisingSprings
 from dplast.mechanics.solver import MechanicsSolver
 
@@ -48,18 +50,20 @@ class Rupture:
     def ruptured(self) -> bool:
         return self._state is State.RUPTURED
 
-    @property
+    @cached_property
     def _timing(self) -> Verdict:
-        """On a step within which the body runs away."""
-        attempt = self._attempt
+        """On a step within which the body runs away. It must tell both the time of that and the forces."""
+        attempt, last = self._attempt, self._deformation.levels.last
         share = _TIMING * (attempt.tolerance or 1e-4) ** 0.5
-        if attempt.length <= max(share * attempt.elapsed, attempt.shortest):
-            return Verdict()
-        # Until it is found, the runaway may be as late as the step's end.
-        ratio = attempt.length / (share * (attempt.elapsed + attempt.length / 2))
-        return Verdict(max(ratio, 2), 1, "the search for the time of failure", event=True)
+        # A test may be short beside the wait before it, so the interval counts too.
+        allowed = share * min(attempt.elapsed + attempt.length, 10 * attempt.interval)
+        force, _ = self._deformation.loads_at(attempt.time, self._fraction)
+        rise = relative_change(self._comm, last.force if last else 0 * force, force)
+        ratio = min(max(attempt.length / allowed, rise / share), attempt.length / attempt.shortest)
+        return Verdict(ratio, 1, "the search for the time of failure", event=ratio > 1)
 
     def solve(self, fraction: float, damage: np.ndarray, forcing: float) -> None:
+        self._fraction = fraction
         if self._state is State.EQUILIBRIUM:
             if self._finds_equilibrium(fraction, forcing):
                 return
@@ -71,7 +75,7 @@ class Rupture:
 
     def check_diverging(self) -> None:
         """Give a long step up early, since to follow its runaway would take many passes."""
-        if self._attempt.tolerance and self._timing.event and self._work > _SUSPECT * self._first_work:
+        if self._attempt.tolerance and self._work > _SUSPECT * self._first_work and self._timing.event:
             raise StepRejected(self._timing)
 
     def _finds_equilibrium(self, fraction: float, forcing: float) -> bool:
@@ -102,16 +106,21 @@ class Rupture:
         springs = self._springs
         if not self.ruptured:
             springs.follow(damage)
-        dragged = False
         if not springs.solve(forcing):
             if springs.damage_at_rest and springs.tangent_share < _FLAT:
-                springs.go_back()  # a neck or a bulge has formed, which not even the springs can hold
+                springs.repeat()  # a neck or a bulge has formed, which not even the springs can hold
                 return State.RUPTURED
             springs.solve_with_drag()
-            dragged = True
-        # A ductile ligament never quite lets go, and a loose piece may have only some of the forces. So the body has
-        # also parted if it has gone far, and still needs the springs.
-        parted = springs.carried > _ALL and not dragged
-        if self.ruptured or parted or (springs.moved > _FAR and springs.carried > _NOTHING):
+        if forcing and not self.ruptured and self._has_parted():
+            springs.repeat()  # a rough solve must not decide that
+        if self.ruptured or self._has_parted():
             return State.RUPTURED
         return State.RUNAWAY if springs.carried > _NOTHING else State.ARRESTED
+
+    def _has_parted(self) -> bool:
+        """A ductile ligament never quite lets go, and a loose piece may have only some of the forces.
+
+        So the body has also parted if it has gone far, and still needs the springs.
+        """
+        springs = self._springs
+        return (springs.carried > _ALL and not springs.dragged) or (springs.moved > _FAR and springs.carried > _NOTHING)

@@ -27,7 +27,7 @@ class StabilisingSprings:
         self._softness = 1.0
         self._springs = self._last_solved = Springs(self._stiffness(), self._u)
         self._damage: np.ndarray | None = None
-        self.damage_at_rest = False
+        self.damage_at_rest = self.dragged = False
         self.carried, self.moved = 1.0, 0.0
         self.tangent_share = math.inf  # the body's stiffness in the last pass, over its secant stiffness
 
@@ -60,6 +60,7 @@ class StabilisingSprings:
 
     def solve(self, forcing: float) -> bool:
         """Whether it converges."""
+        self.dragged = False
         try:
             self._solve(self._springs, forcing)
         except SolverFailure:
@@ -70,6 +71,7 @@ class StabilisingSprings:
 
     def solve_with_drag(self) -> None:
         """Broken cells have no strength, and at finite strain they easily turn inside out. So tie every node."""
+        self.dragged = True
         stiffness, anchor = self._springs
         u = self._u
         mean = self._softness * parallel.total(self._comm, stiffness) / parallel.total(self._comm, len(u))
@@ -81,10 +83,9 @@ class StabilisingSprings:
                 if drag == _DRAGS[-1] or isinstance(failure, SolverFailure):
                     raise
 
-    def go_back(self) -> None:
-        """To the last solve that converged."""
-        self._springs = self._last_solved
-        self._solve(self._springs)
+    def repeat(self) -> None:
+        """The last solve that converged, this time exactly."""
+        self._solve(self._last_solved)
 
     def _solve(self, springs: Springs, forcing: float = 0.0) -> None:
         comm, before, carried_before = self._comm, self._u, self.carried

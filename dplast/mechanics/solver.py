@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import SolverFailure, StepFailure, place
-from dplast.fem import Arrays, Body, Fingerprint, Inputs, Layout, Sample, Solver, Verdict, parallel, petsc
+from dplast.fem import Arrays, Attempt, Body, Fingerprint, Inputs, Layout, Sample, Solver, Verdict, parallel, petsc
 from dplast.fem.cells import AXES, cell_nodes
 from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
@@ -125,6 +125,10 @@ class MechanicsSolver(Solver):
         if self._accuracy.pattern:
             self._accuracy.pattern.accept(0)
 
+    def begin(self, attempt: Attempt) -> None:
+        super().begin(attempt)
+        self._accuracy.path_error = 0.0
+
     def loads_at(self, time: float, fraction: float) -> tuple[np.ndarray, np.ndarray]:
         """The applied forces, and the prescribed displacements."""
         force, prescribed = self._loading.at(time)
@@ -219,6 +223,8 @@ class MechanicsSolver(Solver):
     def field(self, name: str) -> np.ndarray:
         if name == "solid's c, at the sites":
             return self._c.dat.data_ro
+        if name == "driving energy" and self.energies:
+            return self.energies.driving()
         return fields.offered(self.points, name)
 
     def report(self) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""The table of a run: one row for each requested time."""
+"""The table of a run: one row for each requested time, or for each step."""
 
 import csv
 import io
