@@ -232,6 +232,34 @@ def test_a_vessel_under_a_pressure_ruptures_at_its_greatest_pressure(hypothesis,
     assert history["passes"].sum() < 300
 
 
+@pytest.mark.parametrize("driver", ["force", "temperature"])
+def test_a_quick_test_after_a_long_wait_fails_at_the_right_load(driver):
+    """The flow stress is 250 at 300 K, and falls by 1 for each kelvin."""
+    solid = dp.Solid(ELASTIC, lambda kappa, T: YIELD + 300 - T)
+    force = dp.Ramp([1e6, 1e6 + 100], [100, 1100]) if driver == "force" else 100
+    heat = dp.Ramp([1e6, 1e6 + 100], [300, 500]) if driver == "temperature" else 300
+    mechanics = bar(solid, "plane_stress", dp.Traction("top", y=force))
+    history = run(mechanics, None, [0, 2e6], temperature=heat, fracture=dp.Fracture(mechanics.domain, 1e6, 2))
+    assert list(history["ruptured"]) == [0, 1]
+    assert_close(history["time"][-1] - 1e6, 15 if driver == "force" else 75, 0.015)
+
+
+def test_a_first_step_into_plastic_flow_is_refined_or_pointed_out():
+    """A clamped block is pulled. Its stress starts from zero, and turns as the plastic zone spreads."""
+
+    def kappa(times, **options):
+        clamped = [dp.Displacement("bottom", 0, 0), dp.Displacement("top", lambda t: 0.004 * t, lambda t: 0.002 * t)]
+        solid = dp.Solid(ELASTIC, dp.LinearHardening(YIELD, 2e3))
+        simulation = dp.Simulation(dp.Mechanics(rectangle(6, 6), solid, "plane_stress", clamped), **options)
+        simulation.run(times, progress=False)
+        return simulation.quadrature_values()["kappa"]
+
+    many = kappa(np.linspace(0, 1, 200))
+    with warns("changes direction"):
+        assert np.abs(kappa([0, 1]) - many).max() > 0.01 * many.max()
+    assert np.abs(kappa([0, 1], temperature=lambda t: 300 + t) - many).max() < 0.01 * many.max()
+
+
 def charged_square(surface=dp.Concentration, **options):
     """In seconds, at 1e-9 mm/s."""
     domain = notched.square(*notched.band(0.05, 5))

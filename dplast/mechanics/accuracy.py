@@ -10,7 +10,7 @@ from dplast.mechanics.drivers import Drivers, Threshold, Unknowable
 from dplast.mechanics.path import FlowPattern, path_error, yield_thresholds
 from dplast.mechanics.points import MaterialPoints
 
-# Of an interval. Where flow localises, its direction turns within any step.
+# Of an interval, or of the time so far. Where flow localises, its direction turns within any step.
 _SHORTEST = 1e-4
 
 
@@ -47,6 +47,7 @@ class Accuracy:
             changed = parallel.anywhere(points.comm, forces[0] != forces[1])
             self.path_error = path_error(points, stress, self.guessed, self._volumes, changed)
         if allowed:
-            ratio = min(self.path_error / allowed, attempt.length / (_SHORTEST * attempt.interval))
+            span = min(attempt.interval, attempt.elapsed + attempt.length)
+            ratio = min(self.path_error / allowed, attempt.length / (_SHORTEST * span))
             verdicts.append(Verdict(ratio, 1, "the turning direction of plastic flow"))
         return strictest(verdicts)

@@ -20,6 +20,7 @@ _NEWTON = {
     "snes_max_it": 40,
 }
 _LOOSEST, _TIGHTEST = 3e-2, 1e-10  # linear tolerances
+_PREDICTED = 1e-4  # that of the elastic guess, whose direction of stress tells the error of a load step
 _ROUNDING = 1e-14
 _SEARCHES = 8  # trial lengths in a line search
 _REASON = PETSc.SNES.ConvergedReason
@@ -148,6 +149,8 @@ class Newton:
         self._residual.array[:] = self._free_residual
         with self._nonlinear.applied():
             self._linearise(elastic=True, moved=step if self.points.finite else None)
+            if self._nonlinear.own_tolerance:
+                self.snes.ksp.setTolerances(rtol=min(self.snes.ksp.getTolerances()[0], _PREDICTED))
             self.snes.ksp.solve(self._residual, step)
         solved = self.snes.ksp.getConvergedReason() > 0
         if solved:

@@ -30,14 +30,19 @@ class StressPath:
         self._back_stress = 2 / 3 * known.kinematic[:, None] * old_plastic[chosen]
         self.start = self._scaled(before)
         self.end = self._scaled(points.values("stress"))
-        self.trial = self.elastic(points.values("stress"), points.values("plastic_strain") - old_plastic)
+        # As if plane stress returned radially too.
+        flow = points.values("plastic_strain")[chosen] - old_plastic[chosen]
+        self.trial = self.end + self._scale * 2 * known.shear[:, None] * flow
 
     def _scaled(self, stress: np.ndarray) -> np.ndarray:
         return self._scale * (self._deviatoric * stress[self._chosen] - self._back_stress)
 
     def elastic(self, stress: np.ndarray, flow: np.ndarray) -> np.ndarray:
-        """What this stress was before this plastic flow relaxed it, as if plane stress returned radially too."""
-        return self._scaled(stress) + self._scale * 2 * self.known.shear[:, None] * flow[self._chosen]
+        """What this stress was before this plastic flow relaxed it."""
+        bulk, shear = self.known.bulk, self.known.shear
+        moduli = np.outer(2 * shear, np.ones(stress.shape[1]))
+        moduli[:, 0] = 18 * bulk * shear / (3 * bulk + 4 * shear)  # the mean stress counts in plane stress alone
+        return self._scaled(stress) + self._scale * self._deviatoric * moduli * flow[self._chosen]
 
 
 def yield_thresholds(
