@@ -271,17 +271,87 @@ def implantation():
     yield row("... error in the content (%)", errors[0], 0.1, f"FESTIM: {errors[1]:.2g}")
 
 
+@cache
+def release(commit: str) -> dict[str, str]:
+    """The environment in which a script gets this release."""
+    folder = WORK / commit
+    folder.mkdir(exist_ok=True)
+    archive = subprocess.run(["git", "archive", commit, "dplast"], cwd=HERE.parent, check=True, capture_output=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return {"PYTHONPATH": str(folder)}
+
+
+def charged_square():
+    def run(name, *flags, **environment):
+        return measure(
+            f"charged_{name}", *script("charged_square", "run.csv", *flags), history="run.csv", **environment
+        )
+
+    run("first", "fixed", **release("b3ff164"))  # compiles its kernels
+    fixed, ours, old = run("fixed", "fixed"), run("now"), run("b3ff164", **release("b3ff164"))
+    steps, passes = ([each.history[name].sum() for each in (ours, fixed, old)] for name in ("substeps", "passes"))
+    peaks = [each.history["reaction_y_top"].max() for each in (ours, fixed)]
+    yield row("Charged square: speed-up on b3ff164", old.seconds / ours.seconds, 8, f"{ours} against {old}", True)
+    yield row("... steps", steps[0], 150, f"b3ff164: {steps[2]:,.0f}")
+    yield row("... passes over those of fixed steps", passes[0] / passes[1], 2, f"{passes[0]:.0f} and {passes[1]:.0f}")
+    yield row("... peak, off that of fixed steps (%)", 100 * abs(peaks[0] / peaks[1] - 1), 0.5, f"{peaks[0]:.1f}")
+    now, before = (
+        100 * each.history["mechanics_assembly_seconds"].sum() / each.history["mechanics_seconds"].sum()
+        for each in (ours, old)
+    )
+    each = [x.history["mechanics_assembly_seconds"].sum() / x.history["newton_iterations"].sum() for x in (ours, old)]
+    details = f"{1e3 * each[0]:.1f} ms against {1e3 * each[1]:.1f}; {now:.0f} % of mechanics' time against {before:.0f}"
+    yield row("... assembly in a Newton step, over b3ff164's", each[0] / each[1], 1, details)
+
+
+def delayed_fracture():
+    demo = sys.executable, HERE.parent / "demos" / "delayed_fracture.py"
+    # The release's kernels are ours but for one, which takes it a second.
+    _, ours, old = (
+        measure(f"delayed_{name}", *demo, **environment)
+        for name, environment in (("first", {}), ("now", {}), ("b3ff164", release("b3ff164")))
+    )
+    yield row(
+        "Delayed-fracture demo: speed-up on b3ff164", old.seconds / ours.seconds, 2, f"{ours} against {old}", True
+    )
+
+
+def no_slower():
+    """Equal work varies by about 15 %."""
+    commands = {
+        "plate, 10k": [
+            sys.executable,
+            "-m",
+            "dplast",
+            "plate",
+            *LEAN,
+            "--mesh",
+            mesh("10k"),
+            "--no-plots",
+            "--overwrite",
+        ],
+        "desorption": script("implantation", "dplast", "run.csv", FESTIM_STEP),
+        "crack tip": script("crack_tip", "run.csv"),
+        "necking": script("necking", "dplast", "run.csv", 8),
+        "notched square": script("square", "dplast", "run.csv"),
+    }
+    for name, command in commands.items():
+        rounds = [
+            [measure("no_slower", *command, **each).seconds for each in ({}, release("b3ff164"))] for _ in range(2)
+        ]
+        ours, old = np.min(rounds, axis=0)
+        yield row(
+            f"{name}: time over b3ff164's", ours / old, 1.15, f"{ours:.1f} s against {old:.1f} s, the better of 2"
+        )
+
+
 def crack_tip():
-    first = WORK / "release"
-    first.mkdir(exist_ok=True)
-    archive = subprocess.run(["git", "archive", "1dd8c9a", "dplast"], cwd=HERE.parent, check=True, capture_output=True)
-    subprocess.run(["tar", "-x", "-C", first], input=archive.stdout, check=True)
     ours, fine, old = (
         measure(f"crack_tip_{name}", *script("crack_tip", "run.csv", *flags), history="run.csv", **environment).history
         for name, flags, environment in (
             ("now", (), {}),
             ("fine", ("fine",), {}),
-            ("0.1.0", (), {"PYTHONPATH": str(first)}),
+            ("0.1.0", (), release("1dd8c9a")),
         )
     )
     details = f"{ours['seconds'][0]:.1f} s against {old['seconds'][0]:.0f} s"
@@ -393,7 +463,8 @@ def reading():
 
 BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
 BENCHMARKS |= {f.__name__: f for f in (desorption, parts, block, first_run, reading, against_calculix, solid)}
-BENCHMARKS |= {f.__name__: f for f in (necking, finite, fracture, scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (necking, finite, fracture, charged_square, delayed_fracture, no_slower)}
+BENCHMARKS |= {f.__name__: f for f in (scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)
