@@ -108,3 +108,10 @@ def test_the_strictest_verdict_decides_unless_the_state_has_jumped():
     assert (strictest([fast, slow]), strictest([slow, over]), strictest([])) == (slow, over, Verdict())
     for overruling in (Verdict(0.1, jump=True), Verdict(ending="it broke")):
         assert strictest([over, overruling]) is overruling
+
+
+def test_an_error_that_falls_more_slowly_than_its_order_costs_few_rejections():
+    controller, rejections = Controller(0, 1), 0
+    while not controller.judge(Verdict(3 * controller.length**0.3, 4)):
+        rejections += 1
+    assert rejections <= 3  # by its stated order it would take 17

@@ -1,12 +1,14 @@
 """Turns verdicts into steps. It knows no physics and no mesh."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from dplast.fem.verdict import Verdict
 
 # A verdict's order is only an estimate, so one verdict changes the step by no more than these factors.
 _SHRINK, _GROW = 0.05, 4
+_LEAST_ORDER = 0.5
 # The shortest step, as a share of the interval. A jump in the data has an error that no step removes.
 _SHORTEST = 1e-9
 # An error that outlasts this many of the shortest steps is no jump.
@@ -45,6 +47,7 @@ class Controller:
         # Cuts are counted from the first attempt that failed, until its end is passed.
         self._failed_end, self._failed_length = -math.inf, 0.0
         self._event = _Event(-math.inf, 0.0, "")
+        self._rejected: tuple[float, float] | None = None  # the ratio and the length of the last attempt, if it was
 
     @property
     def finished(self) -> bool:
@@ -97,7 +100,8 @@ class Controller:
         if verdict.event and not accepted:
             self._event = _Event(following, max(length * verdict.factor, self.shortest), verdict.reason)
             return False
-        self._suggest(verdict, length)
+        self._suggest(verdict if accepted else self._with_observed_order(verdict, length), length)
+        self._rejected = None if accepted else (verdict.ratio, length)
         if accepted:
             self._forced = 0 if accurate else self._forced + 1
             if self._forced > _MOST_FORCED:
@@ -108,6 +112,14 @@ class Controller:
             if following >= self._ceiling_until:
                 self._ceiling *= 2
         return accepted
+
+    def _with_observed_order(self, verdict: Verdict, length: float) -> Verdict:
+        """After a jump an error falls more slowly than the step does, which two rejections in a row show."""
+        if self._rejected is None or length >= self._rejected[1]:
+            return verdict
+        ratio, longer = self._rejected
+        observed = math.log(ratio / verdict.ratio) / math.log(longer / length)
+        return replace(verdict, order=max(observed, _LEAST_ORDER)) if observed < 1 else verdict
 
     def _suggest(self, verdict: Verdict, length: float) -> None:
         if verdict.factor >= _GROW and self.suggested > _GROW * length:
