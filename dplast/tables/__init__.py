@@ -1,0 +1,1 @@
+"""Columns of numbers: from lists, and from files as labs and spreadsheets save them."""
