@@ -194,7 +194,7 @@ def test_records_that_are_no_tensile_test(tmp_path):
     ]:
         with pytest.raises(dp.InputError, match=message):
             dp.TabulatedHardening.from_tensile_test(record, young)
-    for heading in ("Extension (mm),Load (N)", "True strain,True stress"):
+    for heading in ("Extension (mm),Load (N)", "Plastic strain,True stress"):
         np.savetxt(tmp_path / "test.csv", np.column_stack([strain, stress]), "%.6f", ",", header=heading, comments="")
         with pytest.raises(dp.InputError, match="needs engineering strain"):
             dp.TabulatedHardening.from_tensile_test(tmp_path / "test.csv")

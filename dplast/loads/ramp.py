@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 
 from dplast.errors import InputError, check_count
-from dplast.loads.tables import Column, Wanted, increasing, read_table, table_columns
+from dplast.tables.lists import increasing, table_columns
+from dplast.tables.read import Column, Wanted, read_table
 
-_TIME = Wanted("time", ["((total|test|elapsed) )?time|zeit|temps"])
+_TIME = Wanted("time", lambda heading: 0 if heading.quantity == "time" else None)
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,13 @@ class Ramp:
         *,
         decimal: str | None = None,
         encoding: str | None = None,
+        sheet: str | int | None = None,
     ) -> Self:
-        """Read times and values. ``columns`` picks them, by heading or position from 0, if headings do not."""
-        return cls(*read_table(path, columns, decimal, encoding, _TIME).columns)
+        """Read times and values, in their own units, from a text file or a workbook.
+
+        ``columns`` picks them, by heading or position from 0, if headings do not.
+        """
+        return cls(*read_table(path, _TIME, columns=columns, sheet=sheet, decimal=decimal, encoding=encoding).columns)
 
     def repeat(self, cycles: int) -> "Ramp":
         """This history, ``cycles`` times end to end."""

@@ -12,8 +12,10 @@ from dplast.errors import InputError
 from dplast.fem.laws import Law, checked, parameters
 from dplast.fem.lookup import piecewise_linear
 from dplast.fem.symbolic import Parameter
-from dplast.loads.tables import Column, increasing, read_table, table_columns
-from dplast.materials import tensile
+from dplast.materials.records import read_flow_curve, read_record
+from dplast.materials.tensile import flow_curve
+from dplast.tables.lists import increasing, table_columns
+from dplast.tables.read import Column
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,16 @@ class TabulatedHardening(Law):
         factor: Parameter = 1.0,
         decimal: str | None = None,
         encoding: str | None = None,
+        sheet: str | int | None = None,
+        units: tuple[str | None, str | None] | None = None,
     ) -> Self:
-        """Read plastic strain and stress. ``columns`` picks them, by heading or position from 0, if headings do not."""
-        return cls(*tensile.in_plain_strain(read_table(path, columns, decimal, encoding, tensile.FLOW_CURVE)), factor)
+        """Read plastic strain and stress from a text file or a workbook.
+
+        ``columns`` picks them, by heading or position from 0, and ``units`` gives their units, if headings do not.
+        """
+        options = {"columns": columns, "sheet": sheet, "units": units, "decimal": decimal, "encoding": encoding}
+        _, strain, stress = read_flow_curve(path, **options)
+        return cls(strain.tolist(), stress.tolist(), factor)
 
     @classmethod
     def from_tensile_test(
@@ -109,15 +118,21 @@ class TabulatedHardening(Law):
         factor: Parameter = 1.0,
         decimal: str | None = None,
         encoding: str | None = None,
+        area: float | None = None,
+        gauge_length: float | None = None,
+        sheet: str | int | None = None,
+        units: tuple[str | None, str | None] | None = None,
     ) -> Self:
-        """The flow curve up to necking, from engineering strain and stress in a CSV file or a pair of arrays.
+        """The flow curve up to necking, from strain and stress in a text file, a workbook or a pair of arrays.
 
-        The elastic slope is measured from the record. ``young`` checks it, and stands in if the record has none.
+        A record of extension needs the ``gauge_length`` in its unit, and one of force needs the ``area``: stress is
+        then in newtons over the unit of that. The elastic slope is measured from the record. ``young`` checks it, and
+        stands in if the record has none.
         """
-        if isinstance(record, str | PathLike):
-            record = tensile.engineering(read_table(record, columns, decimal, encoding, tensile.RECORD))
-        strain, stress = tensile.flow_curve(record, young)
-        law = cls(strain.tolist(), stress.tolist(), factor)
+        options = {"columns": columns, "sheet": sheet, "units": units, "decimal": decimal, "encoding": encoding}
+        strain, stress, _ = read_record(record, area, gauge_length, **options)
+        curve = flow_curve(strain, stress, young)
+        law = cls(curve.plastic_strain.tolist(), curve.stress.tolist(), factor)
         object.__setattr__(law, "necking_strain", law.plastic_strain[-1])
         return law
 

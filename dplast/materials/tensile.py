@@ -1,53 +1,33 @@
 """From the record of a tensile test to a flow curve."""
 
-import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from dplast.errors import InputError, check_number
 from dplast.fem import parallel
-from dplast.loads.tables import Table, Wanted, table_columns
 
-_STRAIN, _STRESS = "strain|dehnung|\N{GREEK SMALL LETTER EPSILON}", "stress|spannung|\N{GREEK SMALL LETTER SIGMA}"
-_NOMINAL = r"(engineering|eng\.?|nominal|technische) "
-FLOW_CURVE = Wanted(
-    "strain",
-    [rf"((true|equivalent|eq\.?|effective) )*plasti(c|sche) ({_STRAIN})|peeq|kappa", _STRAIN],
-    [f"(true|flow|yield|wahre) ({_STRESS})|fliessspannung", _STRESS],
-)
-RECORD = Wanted("strain", *([f"{_NOMINAL}({word})", f"((tensile|axial) )?({word})"] for word in (_STRAIN, _STRESS)))
 _ROWS = 60  # of the flow curve, at most
+# The elastic strain at the largest load: the least that is possible, the largest that is usual, and that is possible.
+_LEAST, _USUAL, _MOST = 1e-4, 0.05, 0.15
 
 
-def in_plain_strain(table: Table) -> tuple[Any, Any]:
-    """The columns, with a strain that is headed as per cent or as microstrain scaled."""
-    units = {"%|per ?cent": 1e-2, "micro|[u\N{GREEK SMALL LETTER MU}](m/m|\N{GREEK SMALL LETTER EPSILON}|strain)": 1e-6}
-    scale = next((scale for unit, scale in units.items() if re.search(unit, table.headings[0])), 1)
-    return scale * np.array(table.columns[0]), table.columns[1]
+class FlowCurve(NamedTuple):
+    """With the record's elastic line, which has zero stress at the strain ``origin``."""
+
+    plastic_strain: np.ndarray
+    stress: np.ndarray
+    slope: float
+    origin: float
 
 
-def engineering(table: Table) -> tuple[Any, Any]:
-    for heading in table.headings:
-        raw = re.match(r"(force|load|kraft|extension|displacement|weg)\b", heading) and not re.search("pa|%", heading)
-        if raw or re.match("true|plastic|wahre|time|zeit", heading):
-            raise InputError(
-                f"from_tensile_test needs engineering strain and stress, but a column is headed {heading!r}. Pick "
-                "others with columns=, or pass the arrays (strain, stress). For a finished flow curve, use from_csv."
-            )
-    return in_plain_strain(table)
-
-
-def flow_curve(record: Any, young: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """Plastic strain and true stress, smooth and never falling, up to the largest load."""
+def flow_curve(strain: np.ndarray, stress: np.ndarray, young: float | None) -> FlowCurve:
+    """From engineering strain and stress. It is smooth, never falls, and ends at the largest load."""
     from scipy.ndimage import median_filter
 
-    if not hasattr(record, "__len__") or len(record) != 2:
-        raise InputError("from_tensile_test needs the path of a CSV file, or a pair of arrays (strain, stress).")
     if young is not None:
         check_number("young", young, above=0)
-    strain, stress = map(np.array, table_columns("The tensile test", strain=record[0], stress=record[1]))
     if len(stress) < 5 or stress.max() <= -stress.min() or strain.max() <= -strain.min():
         raise InputError("A tensile test needs at least five rows, with strain and stress positive in tension.")
     scatter = _noise(strain), _noise(stress)
@@ -80,7 +60,7 @@ def flow_curve(record: Any, young: float | None) -> tuple[np.ndarray, np.ndarray
             f"The tensile test shows no plastic strain below {gap:.2g}, so its yield stress is extrapolated. "
             "Record it at a higher rate if small plastic strains matter.",
         )
-    return _rising_fit(np.maximum(plastic[start:], 0), true_stress[start:], group)
+    return FlowCurve(*_rising_fit(np.maximum(plastic[start:], 0), true_stress[start:], group), 1 / compliance, origin)
 
 
 def _noise(values: np.ndarray) -> float:
@@ -138,10 +118,18 @@ def _elastic_line(strain: np.ndarray, stress: np.ndarray, noise: float, young: f
     line, strength = _measured_line(strain, stress, noise), stress.max()
     slope = f"elastic slope is {1 / line.compliance:.4g}" if line else f"strain reaches {strain.max():.4g}"
     ratio = young * line.compliance if line and young else 1
-    if not 0.1 < ratio < 20 or strain.max() > 2 or (line and line.compliance * strength > 0.15):
+    elastic = line.compliance * strength if line else _USUAL
+    found = f"The tensile test's {slope}, with a strength of {strength:.4g}{f' and young={young:g}' if young else ''}"
+    if not 0.1 < ratio < 20 or strain.max() > 2 or not _LEAST < elastic < _MOST:
         raise InputError(
-            f"The tensile test's {slope}, with a strength of {strength:.4g}{f' and young={young:g}' if young else ''}. "
-            "Give strain as a fraction, or head its column with %, and give stress and young in one unit."
+            f"{found}. Give strain as a fraction, or its unit in its heading or with units=. Give gauge_length in the "
+            "unit of the extension, and stress and young in one unit."
+        )
+    if elastic > _USUAL:
+        parallel.warn(
+            MPI.COMM_WORLD,
+            f"{found}. That is an elastic strain of {100 * elastic:.2g} %, which no metal has. Check the unit of "
+            "strain, and gauge_length.",
         )
     if line is None:
         if young is None:
