@@ -14,7 +14,12 @@ from typing import Any
 import dplast
 from dplast.errors import DplastError, DplastWarning
 
-_COMMANDS = {"mesh": "dplast.mesh_command", "plate": "dplast.plate.command", "study": "dplast.plate.study.command"}
+_COMMANDS = {
+    "curve": "dplast.curve_command",
+    "mesh": "dplast.mesh_command",
+    "plate": "dplast.plate.command",
+    "study": "dplast.plate.study.command",
+}
 
 
 def _passes(text: str) -> int | None:
@@ -80,6 +85,26 @@ def _add_mesh(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-cells", type=int, metavar="N", help="refuse a larger mesh (5,000,000)")
 
 
+def _name_or_position(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _add_curve(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="a tensile test's record, as text or as a workbook")
+    parser.add_argument("--out", type=Path, metavar="PICTURE", help="(results/curve/NAME.png, which is replaced)")
+    parser.add_argument("--area", type=float, metavar="A", help="for a force; stress is in newtons over its unit")
+    parser.add_argument("--gauge-length", type=float, metavar="L", help="for an extension, in its unit")
+    parser.add_argument("--young", type=float, metavar="E", help="checks the elastic slope, or stands in for it")
+    parser.add_argument(
+        "--columns", nargs=2, type=_name_or_position, metavar=("STRAIN", "STRESS"), help="headings, or positions from 0"
+    )
+    parser.add_argument("--units", nargs=2, metavar=("STRAIN", "STRESS"), help="in place of the headings', as: %% kN")
+    parser.add_argument("--sheet", type=_name_or_position, metavar="NAME", help="of a workbook, or its position from 0")
+    parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if it is in doubt")
+    parser.add_argument("--encoding", metavar="NAME", help="of a text file, such as cp1250")
+    parser.add_argument("--flow-curve", action="store_true", help="the file has plastic strain and flow stress")
+
+
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="dplast", description="Elastoplasticity coupled with bounded diffusion.", allow_abbrev=False
@@ -94,6 +119,8 @@ def parser() -> argparse.ArgumentParser:
     study.add_argument("--coarse", action="store_true", help="a quick trial on coarse meshes; not for quoting")
     text = "list the cells, extent and names of a mesh, and draw each named part"
     _add_mesh(commands.add_parser("mesh", help=text, description=text, allow_abbrev=False))
+    text = "draw a tensile test's record with the flow curve that is taken from it"
+    _add_curve(commands.add_parser("curve", help=text, description=text, allow_abbrev=False))
     return top
 
 
