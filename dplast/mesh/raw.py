@@ -13,6 +13,7 @@ from dplast.errors import InputError
 from dplast.mesh.shapes import SHAPES
 
 MAX_CELLS = 5_000_000
+LARGEST_COORDINATE = 1e100  # a volume must not overflow
 NODES = "nodes"  # in place of a shape: nodes, which stand for the edges, faces and cells that they span
 
 
@@ -35,6 +36,7 @@ class RawMesh:
     left_out: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # whole sentences, for the one warning
     highest: int = 0  # of the numbers that a user may think to be a part's; parts without one are numbered above it
+    instances: int = 1  # the bodies that the file declares
     lost_names: str = ""  # why the file's names cannot be used, and what to do
 
     @property
