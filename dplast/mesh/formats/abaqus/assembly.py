@@ -11,23 +11,19 @@ import numpy as np
 from dplast.errors import InputError
 from dplast.mesh.formats.abaqus import joints
 from dplast.mesh.formats.abaqus.cards import Card, Deck, name_key
+from dplast.mesh.formats.abaqus.keywords import NOT_HONOURED
 from dplast.mesh.formats.abaqus.model import STRIDE, Block, Model, Scope, scopes_of
 from dplast.mesh.formats.abaqus.sets import Named, Sets
 from dplast.mesh.raw import NODES, Part, RawMesh, listed
 from dplast.mesh.shapes import PLURALS, SHAPES, keys, merged, stacked
 from dplast.mesh.topology import Topology
 
-# These join, part or move pieces of the body.
-_NOT_HONOURED = {
-    *("contact", "contactpair", "equation", "mpc", "coupling", "kinematiccoupling", "distributingcoupling"),
-    *("shelltosolidcoupling", "embeddedelement", "fastener", "pre-tensionsection", "cyclicsymmetrymodel"),
-    *("modelchange", "enrichment", "debond", "imperfection", "adjust", "submodel", "rebar", "rebarlayer"),
-}
+_PERIODIC = {"cyclicsymmetry", "multistage", "fluidperiodic", "fluidcyclic"}  # ties that do not merge nodes
 _KINDS = {"surface": "surface", "elset": "elements", "nset": "nodes"}
 
 
-def read_abaqus(path: Path, instances: Sequence[str] | None, max_cells: int) -> RawMesh:
-    deck = Deck(path)
+def read_abaqus(path: Path, instances: Sequence[str] | None, max_cells: int, limit: int) -> RawMesh:
+    deck = Deck(path, limit)
     try:
         return _Assembly(deck, Model(scopes_of(deck.cards, instances), max_cells), instances is not None).raw
     except InputError as error:
@@ -46,8 +42,8 @@ class _Assembly:
             raise InputError(f"it uses the node {model.undefined[0]}, which it does not define. It may be truncated.")
         model.shape_user_elements()
         self._cards = [(scope, card) for scope in model.scopes if scope.chosen for card in scope.cards]
-        self.raw = raw = RawMesh(model.points, [], strict=False)
-        self._ignored: list[Card] = [card for _, card in self._cards if card.keyword in _NOT_HONOURED]
+        self.raw = raw = RawMesh(model.points, [], strict=False, instances=len(model.scopes) - 1)
+        self._ignored: list[Card] = [card for _, card in self._cards if card.keyword in NOT_HONOURED]
 
         self._is_cell = np.zeros(len(model.element_ids), dtype=bool)
         for block in model.blocks:
@@ -114,21 +110,23 @@ class _Assembly:
 
     def _ties(self) -> Iterator[np.ndarray]:
         for scope, card in self._cards:
-            if card.keyword == "tie" and card.options.keys() & {
-                "cyclicsymmetry",
-                "multistage",
-                "fluidperiodic",
-                "fluidcyclic",
-            }:
+            if card.keyword == "tie" and card.options.keys() & _PERIODIC:
                 self._ignored.append(card)
             elif card.keyword == "tie":
                 with card.reading():
-                    for row in card.rows():
-                        first, second = (merged(self._sets.find("surface", scope, word).pieces) for word in row[:2])
-                        if (pairs := joints.tied(self._topology, card, [first, second])) is None:
-                            self._ignored.append(card)
-                        else:
-                            yield pairs
+                    yield from self._tied(scope, card)
+
+    def _tied(self, scope: Scope, card: Card) -> Iterator[np.ndarray]:
+        for row in card.rows():
+            first, second = (merged(self._sets.find("surface", scope, word).pieces) for word in row[:2])
+            if (pairs := joints.tied(self._topology, card, [first, second])) is None:
+                self._ignored.append(card)
+            elif "tiednset" in card.options:
+                yield pairs[
+                    np.isin(pairs, self._sets.find("nset", scope, card.options["tiednset"]).members).any(axis=1)
+                ]
+            else:
+                yield pairs
 
     def _name(self, named: Named, outside: set[str]) -> str:
         """A part's set is called ``instance.name`` if there are several instances, or the assembly has that name."""

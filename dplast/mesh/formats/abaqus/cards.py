@@ -2,37 +2,19 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from dplast.errors import InputError
-from dplast.loads.tables import decode, read_bytes
+from dplast.mesh.formats.abaqus import keywords
+from dplast.mesh.formats.abaqus.keywords import MESH, NOTED, in_full, keyword_of, word
+from dplast.tables.text import check_size, decode, read_bytes
 
-_SET = "generate instance internal unsorted frequency"
-# The keywords that make the mesh, with all the parameters that they may have. Case and blanks do not count.
-_KEYWORDS = {
-    "node": "input nset system",
-    "element": "type elset input",
-    "nset": f"nset elset input {_SET}",
-    "elset": f"elset input {_SET}",
-    "surface": "name type combine internal trim property maxratio nooffset nothick scalethick filletradius input",
-    "part": "name",
-    "assembly": "name",
-    "instance": "name part",
-    "include": "input",
-    "endpart": "",
-    "endassembly": "",
-    "endinstance": "",
-}
-# Of these, only a few parameters matter.
-_NOTED = {
-    "userelement": "type nodes",
-    "tie": "name cyclicsymmetry multistage fluidperiodic fluidcyclic",
-    "rigidbody": "elset pinnset tienset nset",
-    "displaybody": "instance",
-}
+_DEEPEST, _MOST_FILES = 50, 5000  # of those that are included
+_SMALLER = "Raise max_cells if the mesh is that large."
 _KEYWORD_LINE = re.compile(r"^[ \t]*\*(.*)\n?", re.MULTILINE)
 _COMMENT = re.compile(r"^[ \t]*\*\*.*\n?", re.MULTILINE)
 
@@ -71,29 +53,38 @@ def name_key(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold()
 
 
-def _word(text: str) -> str:
-    return "".join(text.lower().split())
-
-
-def in_full(text: str, known: list[str], least: int = 1) -> str:
-    """A word may be cut short, so long as it can be only one of the known ones."""
-    word = _word(text)
-    matches = [other for other in known if other.startswith(word) and len(word) >= least]
-    return matches[0] if len(matches) == 1 and word not in known else word
-
-
 class Deck:
     """``missing`` lists the included files that are not there, each with the keyword before it."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, limit: int) -> None:
+        """``limit`` is on the bytes of all its files."""
         self.cards, self.missing = [Card("", {}, "")], list[tuple[str, Card | None]]()
-        self._job = path.parent
+        self._job, self._limit = path.parent, limit
+        self._files, self._size = Counter[Path](), 0
         self._read(path, ())
+        among_properties = False
+        for card in self.cards[1:]:
+            if keywords.is_unknown(card.keyword, among_properties):
+                raise InputError(
+                    f"{card.title} is unknown, and could change the mesh. Correct it or, if it leaves nodes, elements "
+                    "and sets alone, make it and its data a comment with **."
+                )
+            among_properties |= keywords.opens_properties(card.keyword)
+            among_properties &= card.keyword not in (*MESH, "endstep")
 
-    def _read(self, path: Path, above: tuple[Path, ...]) -> None:
+    def _text(self, path: Path, above: tuple[Path, ...]) -> str:
         if path.resolve() in above:
             raise InputError("its included files include each other.")
-        text, line, position = decode(read_bytes(path)).rstrip("\x1a"), 1, 0
+        if len(above) > _DEEPEST or self._files.total() > _MOST_FILES:
+            raise InputError(f"it includes files over {_DEEPEST} deep, or over {_MOST_FILES:,} times. Join them.")
+        data = read_bytes(path, self._limit, _SMALLER)
+        self._size += len(data) * (20 if path in self._files else 1)  # so that a small deck cannot stand for a vast one
+        self._files[path] += 1
+        check_size("with its included files, it", self._size, self._limit, _SMALLER)
+        return decode(data).rstrip("\x1a")
+
+    def _read(self, path: Path, above: tuple[Path, ...]) -> None:
+        text, line, position = self._text(path, above), 1, 0
         while True:
             found = _KEYWORD_LINE.search(text, position)
             self.cards[-1].pieces.append(data := text[position : found.start() if found else None])
@@ -105,7 +96,7 @@ class Deck:
                     header, position = header + more[0], more[1]
                 card = _card(header, f"line {line}" + (f" of {path.name}" if above else ""))
                 self.cards += [card] * (card.keyword != "include")
-                if card.keyword in _KEYWORDS and ("input" in card.options or card.keyword == "include"):
+                if card.keyword in MESH and ("input" in card.options or card.keyword == "include"):
                     with card.reading():
                         name = card.options["input"]
                     self._include(name, path, above, card.keyword != "include")
@@ -119,7 +110,7 @@ class Deck:
         waiting = not last.text
         if needed or (waiting and last.keyword in ("node", "element", "nset", "elset", "surface")):
             raise InputError(f"{last.title} needs the file {name!r}, which is missing. Put it beside the deck.")
-        self.missing.append((name, last if waiting and last.keyword not in ("", "heading", *_KEYWORDS) else None))
+        self.missing.append((name, last if waiting and last.keyword not in ("", "heading", *MESH) else None))
 
 
 def _continuation(text: str, position: int, header: str) -> tuple[str, int] | None:
@@ -127,20 +118,20 @@ def _continuation(text: str, position: int, header: str) -> tuple[str, int] | No
     while comment := _COMMENT.match(text, position):
         position = comment.end()
     end = text.find("\n", position) + 1 or len(text)
-    line, keyword = text[position:end].strip(), in_full(fields(header)[0], list(_KEYWORDS), 3)
-    first = _word(line.split(",")[0])
-    flags = [flag for flag in _KEYWORDS.get(keyword, "").split() if flag in ("generate", "internal", "unsorted")]
+    line, keyword = text[position:end].strip(), keyword_of(fields(header[:200])[0])
+    first = word(line.split(",")[0])
+    flags = [flag for flag in MESH.get(keyword, "").split() if flag in ("generate", "internal", "unsorted")]
     more = not line.startswith("*") and ("=" in first or in_full(first, flags, 3) in flags)
     return (line, end) if more else None
 
 
 def _card(header: str, where: str) -> Card:
     written, *options = fields(header)
-    keyword = in_full(written, [*_KEYWORDS, "userelement", "rigidbody"], 3)
-    known = (_KEYWORDS | _NOTED).get(keyword, "").split()
+    keyword = keyword_of(written)
+    known = (MESH | NOTED).get(keyword, "").split()
     pairs = (option.partition("=") for option in options if option)
     card = Card(keyword, {in_full(key, known): x.strip() for key, _, x in pairs}, f"*{written.upper()} at {where}")
-    for key in (key for key in card.options if keyword in _KEYWORDS and key not in known):
+    for key in (key for key in card.options if keyword in MESH and key not in known):
         raise InputError(
             f"{card.title} has the parameter {key.upper()}, which is unknown and could change the mesh. "
             "Correct it, or export the mesh without it."
@@ -152,9 +143,10 @@ def _find(name: str, *folders: Path) -> Path | None:
     """In the job's folder, as CalculiX looks; then beside the including file. Windows does not mind the case."""
     absolute = Path(name).is_absolute() or name[1:2] == ":"
     for path in (folder / each for each in [name, *[Path(name).name] * absolute] for folder in folders):
-        if path.is_file():
-            return path
-        alike = [other for other in path.parent.glob("*") if other.name.lower() == path.name.lower()]
-        if len(alike) == 1:
-            return alike[0]
+        with suppress(OSError, ValueError):  # a name that no file can have
+            if path.is_file():
+                return path
+            alike = [other for other in path.parent.glob("*") if other.name.lower() == path.name.lower()]
+            if len(alike) == 1:
+                return alike[0]
     return None

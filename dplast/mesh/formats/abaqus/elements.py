@@ -11,6 +11,7 @@ import numpy as np
 
 from dplast.errors import InputError
 from dplast.mesh.formats.abaqus.cards import Card, fields
+from dplast.mesh.formats.numbers import fortran, whole
 from dplast.mesh.shapes import SHAPES, shape_of
 
 
@@ -91,18 +92,11 @@ def _table(text: str, kind: type) -> np.ndarray | None:
     return None
 
 
-def number(word: str) -> float:
-    """As Fortran reads it. A blank is zero."""
-    return float(re.sub(r"(?<=[\d.])(d|(?=[+-]))", "e", word.lower().replace(" ", "")) or 0)
-
-
 def read_nodes(card: Card) -> tuple[np.ndarray, np.ndarray]:
     """Labels, and three coordinates for each."""
     if (table := _table(card.text, float)) is None:
-        table = np.array([[int(row[0]), *map(number, [*row, "", "", ""][1:4])] for row in card.rows()]).reshape(-1, 4)
-    if (table[:, 0] % 1).any():
-        raise ValueError("a line does not start with the number of its node")
-    return table[:, 0].astype(int), np.pad(table, ((0, 0), (0, 3)))[:, 1:4]
+        table = np.array([[int(row[0]), *map(fortran, [*row, "", "", ""][1:4])] for row in card.rows()]).reshape(-1, 4)
+    return whole(card.title, table[:, 0]), np.pad(table, ((0, 0), (0, 3)))[:, 1:4]
 
 
 def read_elements(card: Card, count: int, label: Callable[[str], int]) -> np.ndarray:

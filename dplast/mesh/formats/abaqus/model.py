@@ -8,14 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.mesh.formats.abaqus.cards import Card, in_full, name_key
-from dplast.mesh.formats.abaqus.elements import Type, element_type, number, read_elements, read_nodes, user_type
-from dplast.mesh.raw import check_cell_count, listed
+from dplast.mesh.formats.abaqus.cards import Card, name_key
+from dplast.mesh.formats.abaqus.elements import Type, element_type, read_elements, read_nodes, user_type
+from dplast.mesh.formats.abaqus.keywords import UNSUPPORTED, in_full
+from dplast.mesh.formats.numbers import fortran
+from dplast.mesh.raw import LARGEST_COORDINATE, MAX_CELLS, check_cell_count, listed
 from dplast.mesh.shapes import SHAPES, Lookup, keys, stacked
 
 STRIDE = 2**40  # an id is a label, plus this times the number of its scope
-# These make or move nodes and elements; ignoring one would give another mesh than Abaqus has.
-_UNSUPPORTED = {"ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "import", "symmetricmodelgeneration"}
+_MOST_CARDS = 2_000_000  # in all instances together
+_NODES_PER_CELL = 10  # more than any mesh has
 
 
 @dataclass(eq=False)
@@ -42,10 +44,11 @@ class Block(NamedTuple):
 
 def scopes_of(cards: list[Card], instances: Sequence[str] | None) -> list[Scope]:
     scopes, parts, inside = [Scope("", 0)], dict[str, Scope](), list[tuple[str, Scope]]()
+    _check_copies(cards)
     for card in cards:
         current = inside[-1][1] if inside else scopes[0]
         with card.reading():
-            if card.keyword in _UNSUPPORTED or (card.keyword == "system" and card.text):
+            if card.keyword in UNSUPPORTED and (card.keyword != "system" or card.text):
                 raise InputError(f"{card.title} is not supported. Export the mesh with every node written out.")
             if card.keyword == "part":
                 current = parts[name_key(card.options["name"])] = Scope(card.options["name"], 0)
@@ -66,6 +69,20 @@ def scopes_of(cards: list[Card], instances: Sequence[str] | None) -> list[Scope]
     if instances is not None:
         _choose(scopes[1:], instances)
     return scopes
+
+
+def _check_copies(cards: list[Card]) -> None:
+    """Each instance has a copy of its part's cards."""
+    sizes, count, start, name = dict[str, int](), 0, 0, ""
+    for index, card in enumerate(cards):
+        if card.keyword == "part":
+            start, name = index, name_key(card.options.get("name", ""))
+        elif card.keyword == "endpart":
+            sizes[name] = index - start
+        elif card.keyword == "instance":
+            count += sizes.get(name_key(card.options.get("part", "")), 0)
+    if count > _MOST_CARDS:
+        raise InputError(f"its instances have over {_MOST_CARDS:,} keywords in all. Export it with fewer.")
 
 
 def _choose(scopes: list[Scope], instances: Sequence[str]) -> None:
@@ -94,8 +111,12 @@ class Model:
             check_cell_count(total, max_cells, "Pick fewer with instances=")
 
         tables = [(scope, *self.node_table(card)) for scope in chosen for card in scope.cards if card.keyword == "node"]
+        if sum(len(labels) for _, labels, _ in tables) > (most := _NODES_PER_CELL * max(max_cells, MAX_CELLS)):
+            raise InputError(f"it has over {most:,} nodes. Pick fewer with instances=, or raise max_cells.")
         self.ids = stacked(scope.number * STRIDE + labels for scope, labels, _ in tables)
         self.points = np.concatenate([np.empty((0, 3)), *(_placed(x, scope.placement) for scope, _, x in tables)])
+        if not np.abs(self.points).max(initial=0) < LARGEST_COORDINATE:
+            raise InputError("it has a node whose coordinates are NaN or infinite. Save it again.")
         self.nodes = _latest(self.ids)
 
         by_type: dict[tuple[Type, int], list[np.ndarray]] = {}
@@ -186,7 +207,7 @@ def _placed(points: np.ndarray, instance: Card | None) -> np.ndarray:
     if instance is None:
         return points
     with instance.reading():
-        for row in ([*map(number, row)] for row in instance.rows()):
+        for row in ([*map(fortran, row)] for row in instance.rows()):
             if len(row) <= 3:
                 points = points + [*row, 0, 0][:3]
             elif degrees := [*row, 0, 0, 0][6]:

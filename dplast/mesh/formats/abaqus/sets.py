@@ -7,12 +7,13 @@ from itertools import chain
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.loads.tables import folded
-from dplast.mesh.formats.abaqus.cards import Card, in_full, name_key
+from dplast.mesh.formats.abaqus.cards import Card, name_key
 from dplast.mesh.formats.abaqus.elements import Type, side
+from dplast.mesh.formats.abaqus.keywords import in_full
 from dplast.mesh.formats.abaqus.model import STRIDE, Model, Scope
 from dplast.mesh.raw import NODES
 from dplast.mesh.shapes import FACES, SHAPES, Blocks, all_keys, faces_of, keys, merged, stacked
+from dplast.tables.text import folded
 
 _SURFACES = ["element", "node", "segments", "cylinder", "revolution", "cuttingsurface", "eulerianmaterial"]
 
