@@ -5,9 +5,9 @@ from pathlib import Path
 
 from dplast import plot
 from dplast.errors import InputError
-from dplast.loads.tables import folded
 from dplast.mesh.picture import Picture, panels
 from dplast.mesh.read import read_mesh
+from dplast.tables.text import folded
 
 _PER_PAGE, _PAGES = 23, 5
 

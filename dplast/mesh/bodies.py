@@ -5,13 +5,46 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from dplast.fem import parallel
 from dplast.fem.cells import cell_nodes, global_nodes
+from dplast.mesh.raw import LARGEST_COORDINATE, RawMesh
+from dplast.mesh.shapes import SHAPES, Lookup, stacked
+
+_SAME_PLACE = 1e-12  # of the mesh's extent
 
 
 def _components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
     return connected_components(coo_array((np.ones(len(first)), (first, second)), shape=(size, size)), False)[1]
+
+
+def count_pieces(cells: np.ndarray) -> int:
+    """Of cells that every rank holds."""
+    piece = _components(np.repeat(cells[:, 0], cells.shape[1]), cells.ravel(), cells.max() + 1)
+    return len(np.unique(piece[cells[:, 0]]))
+
+
+def with_shared_nodes(raw: RawMesh) -> RawMesh:
+    """Programs give each cell nodes of its own to show a field that jumps. Those in one place are then joined."""
+    cells = [rows for shape, rows in raw.blocks if SHAPES[shape].dimension == raw.dimension]
+    nodes = stacked(cells)
+    if not 0 < len(nodes) == len(np.unique(nodes)) or not np.abs(raw.points).max(initial=0) < LARGEST_COORDINATE:
+        return raw
+    reach = _SAME_PLACE * np.ptp(raw.points, axis=0).max() if len(raw.points) else 0
+    distinct, spot = np.unique(raw.points, axis=0, return_inverse=True)
+    pairs = KDTree(distinct).query_pairs(reach, output_type="ndarray")
+    group = _components(pairs[:, 0], pairs[:, 1], len(distinct))[spot.ravel()]
+    _, first, index = np.unique(group, return_index=True, return_inverse=True)
+    same = Lookup(np.arange(len(group)), first[index])
+    if len(np.unique(same.get(nodes))) < len(nodes):
+        raw.blocks = [(shape, same.get(rows)) for shape, rows in raw.blocks]
+        raw.parts = [part._replace(rows=same.get(part.rows)) for part in raw.parts]
+        raw.notes.append(
+            "No two of its cells share a node, as when it is saved with a discontinuous field. Nodes in one place are "
+            "joined, which would close a slit: for a mesh with one, save it without such fields."
+        )
+    return raw
 
 
 def bodies(space: Any) -> tuple[int, np.ndarray]:

@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.mesh.raw import NODES, RawMesh, check_cell_count, listed
+from dplast.mesh.bodies import count_pieces
+from dplast.mesh.raw import LARGEST_COORDINATE, NODES, RawMesh, check_cell_count, listed
 from dplast.mesh.shapes import PLURALS, SHAPES, Blocks, Lookup, all_keys, distinct, keys, merged, stacked
 from dplast.mesh.split import IntoBoxes, Unsplit, splitting
 from dplast.mesh.topology import Topology, uncollapsed
+
+_FEW_PIECES = 5  # so many are likely to be the parts of an assembly
 
 
 class Marked(NamedTuple):
@@ -53,6 +56,8 @@ class _Group:
 
 def conforming(raw: RawMesh, max_cells: int = sys.maxsize) -> Conforming:
     mesh = Topology(raw)
+    for part in (part for part in raw.parts if part.rows.size and part.rows.max() >= len(raw.points)):
+        raise InputError(f"Its group {part.name or part.number!r} has a node that it does not define. Save it again.")
     check_cell_count(sum(map(len, mesh.cells.values())), max_cells, "Coarsen it")
     _check_points(mesh)
     _ = mesh.outer  # refuses overlapping cells
@@ -66,13 +71,15 @@ def conforming(raw: RawMesh, max_cells: int = sys.maxsize) -> Conforming:
     if len(mesh.pinched):
         notes.append(f"The edge at {mesh.where(mesh.pinched)} has two mid-side nodes, which are taken as one.")
     left_out = [f"Left out, with whatever stiffness or support they give: {listed(raw.left_out, 12)}."]
-    result.note = " ".join([*_changes(mesh, split, result), *left_out * bool(raw.left_out), *dict.fromkeys(notes)])
+    result.note = " ".join(
+        [*_changes(mesh, split, result, raw.instances), *left_out * bool(raw.left_out), *dict.fromkeys(notes)]
+    )
     return result
 
 
 def _check_points(mesh: Topology) -> None:
     used = mesh.points[mesh.used[:-1]]
-    if not np.isfinite(used).all():
+    if not np.abs(used).max() < LARGEST_COORDINATE:
         raise InputError("The mesh has a node whose coordinates are NaN or infinite. Save it again.")
     spans = np.ptp(used, axis=0)
     if used.shape[1] < mesh.dimension:
@@ -84,9 +91,14 @@ def _check_points(mesh: Topology) -> None:
         )
 
 
-def _changes(mesh: Topology, split: Unsplit, result: Conforming) -> Iterator[str]:
+def _changes(mesh: Topology, split: Unsplit, result: Conforming, instances: int) -> Iterator[str]:
     if mesh.collapsed:
         yield f"Cells that use a node twice ({mesh.collapsed:,}) are taken as the shapes that they collapse to."
+    if (pieces := count_pieces(result.cells)) > max(_FEW_PIECES, instances):
+        yield (
+            f"It falls into {pieces:,} pieces that share no node, so no force or species passes between them. If they "
+            "are one body, merge their nodes in the mesher."
+        )
     if type(split) is not Unsplit:
         kinds = ", ".join(f"{PLURALS.get(shape, shape + 's')} ({len(rows):,})" for shape, rows in mesh.cells.items())
         advice = "" if isinstance(split, IntoBoxes) else " These lock under plastic flow unless degree=2."

@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import InputError, check_choice
-from dplast.loads.tables import numbers
 from dplast.mesh.domain import Domain, check_names
+from dplast.tables.lists import numbers
 
 
 def line_mesh(vertices: Any, regions: Mapping[str, Any] | None = None, *, hypothesis: str | None = None) -> Domain:

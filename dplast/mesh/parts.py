@@ -12,8 +12,8 @@ from ufl.classes import Expr
 from dplast.errors import InputError, place
 from dplast.fem import cells, parallel
 from dplast.fem.symbolic import is_sequence
-from dplast.loads.tables import folded
 from dplast.mesh.points import NodeSet, Quadratic, at_coordinates
+from dplast.tables.text import folded
 
 
 class _Part:

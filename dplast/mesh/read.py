@@ -9,15 +9,20 @@ import firedrake as fd
 
 from dplast.errors import InputError, check_count
 from dplast.fem import parallel
-from dplast.loads.tables import read_bytes
+from dplast.mesh.bodies import with_shared_nodes
 from dplast.mesh.conforming import Conforming, conforming
 from dplast.mesh.domain import Domain, check_names
-from dplast.mesh.formats import library, vtk
+from dplast.mesh.formats import vtk
 from dplast.mesh.formats.abaqus import read_abaqus
+from dplast.mesh.formats.containers import SMALLER
 from dplast.mesh.formats.gmsh import read_gmsh
+from dplast.mesh.formats.med import read_med
+from dplast.mesh.formats.medit import read_medit
+from dplast.mesh.formats.nastran import read_nastran
 from dplast.mesh.formats.netgen import mesh_shape, read_netgen, read_step
 from dplast.mesh.formats.xdmf import read_xdmf
 from dplast.mesh.raw import MAX_CELLS, RawMesh
+from dplast.tables.text import read_bytes
 
 _FORMATS = {
     "Gmsh": (".msh",),
@@ -32,6 +37,8 @@ _FORMATS = {
     "Nastran": (".bdf", ".nas", ".fem", ".dat"),
 }
 _OWN_OPTIONS = {"size": "STEP", "order": "STEP", "instances": "Abaqus", "facets": "XDMF"}
+_BYTES_PER_CELL = 400  # of a file, for each of max_cells
+_NO_MEMORY = "there is not enough memory for it. Use a coarser mesh, or a larger machine."
 
 
 def read_mesh(
@@ -63,14 +70,20 @@ def read_mesh(
             raise InputError(f"{name} must be a name or a list of names, not {given!r}.")
 
     def read() -> Conforming:
-        data = read_bytes(Path(path))
+        limit = _BYTES_PER_CELL * max(max_cells, MAX_CELLS)
         try:
-            raw = _parse(Path(path), data, max_cells, options)
+            data = read_bytes(Path(path), limit, SMALLER)
+        except MemoryError:
+            raise InputError(f"Cannot read '{path}': {_NO_MEMORY}") from None
+        try:
+            raw = _parse(Path(path), data, max_cells, limit, options)
             if raw.lost_names and not (boundaries or points):
                 raise InputError(raw.lost_names)
             mesh = conforming(raw, max_cells)
-        except InputError as error:
-            raise InputError(f"Cannot use '{path}': {error}") from None
+        except (InputError, MemoryError) as error:
+            raise InputError(
+                f"Cannot use '{path}': {_NO_MEMORY if isinstance(error, MemoryError) else error}"
+            ) from None
         mesh.note = mesh.note and f"Reading '{path}': {mesh.note}"
         return mesh
 
@@ -86,7 +99,7 @@ def generate_mesh(shape: Any, *, size: float | None = None, order: int = 1, max_
     return Domain(parallel.on_root(fd.COMM_WORLD, lambda: conforming(mesh_shape(shape, size, order, max_cells))))
 
 
-def _parse(path: Path, data: bytes, max_cells: int, options: dict[str, Any]) -> RawMesh:
+def _parse(path: Path, data: bytes, max_cells: int, limit: int, options: dict[str, Any]) -> RawMesh:
     kind = next((kind for kind, suffixes in _FORMATS.items() if path.name.lower().endswith(suffixes)), None)
     if kind is None:
         known = ", ".join(f"{kind} {suffixes[0]}" for kind, suffixes in _FORMATS.items())
@@ -96,15 +109,15 @@ def _parse(path: Path, data: bytes, max_cells: int, options: dict[str, Any]) -> 
             raise InputError(f"{name} applies to {owner} files, and this is a {kind} mesh. Leave it out.")
     return {
         "Gmsh": lambda: read_gmsh(data),
-        "Abaqus": lambda: read_abaqus(path, options["instances"], max_cells),
-        "Netgen": lambda: read_netgen(data),
+        "Abaqus": lambda: read_abaqus(path, options["instances"], max_cells, limit),
+        "Netgen": lambda: read_netgen(data, limit),
         "STEP": lambda: read_step(
             data, options["size"], 1 if options["order"] is None else options["order"], max_cells
         ),
-        "MED": lambda: library.read_med(data),
-        "XDMF": lambda: read_xdmf(path, [*map(Path, options["facets"] or ())]),
-        "Exodus": lambda: vtk.read_exodus(path, data),
-        "VTU": lambda: vtk.read_vtu(path),
-        "Medit": lambda: library.read_medit(data, path.suffix.lower() == ".meshb"),
-        "Nastran": lambda: library.read_nastran(data),
+        "MED": lambda: read_med(data, limit),
+        "XDMF": lambda: with_shared_nodes(read_xdmf(path, [*map(Path, options["facets"] or ())], limit)),
+        "Exodus": lambda: vtk.read_exodus(path, data, limit),
+        "VTU": lambda: with_shared_nodes(vtk.read_vtu(path, data, max_cells, limit)),
+        "Medit": lambda: read_medit(data, path.suffix.lower() == ".meshb"),
+        "Nastran": lambda: read_nastran(data),
     }[kind]()

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.loads.tables import decode, read_bytes
+from dplast.tables.text import decode, read_bytes
 
 # What a spreadsheet would take for a formula, a number, a date or a truth value, behind any apostrophes.
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"

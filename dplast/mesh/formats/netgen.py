@@ -1,14 +1,16 @@
 """Netgen meshes, and the geometry that Netgen can mesh."""
 
 import gzip
+import io
+import re
 from typing import Any
 
 import numpy as np
 
 from dplast.errors import InputError, check_choice, check_number
-from dplast.loads.tables import decode
 from dplast.mesh.raw import Part, RawMesh, as_file, check_cell_count
 from dplast.mesh.shapes import SHAPES, shape_of
+from dplast.tables.text import check_size, decode
 
 # Netgen's second-order nodes, in VTK's order.
 _ORDER = {
@@ -20,6 +22,7 @@ _ORDER = {
     ("hexahedron", 20): [0, 1, 2, 3, 4, 5, 6, 7, 8, 11, 9, 10, 12, 15, 13, 14, 16, 17, 18, 19],
 }
 _QUAD6 = 13  # the type of a side of such a wedge
+_MOST_PACKED = 100  # times smaller than its text; meshes reach about 10
 # The measure of the equilateral cell with unit sides.
 _UNIT_CELL = {2: np.sqrt(3) / 4, 3: np.sqrt(2) / 12}
 
@@ -82,17 +85,36 @@ def _second_order(mesh: Any) -> Any:
     return copy
 
 
-def read_netgen(data: bytes) -> RawMesh:
+def _unpacked(data: bytes, limit: int) -> bytes:
+    most = min(limit, _MOST_PACKED * len(data) + 10**7)
+    with gzip.open(io.BytesIO(data)) as file:
+        unpacked = file.read(most + 1)
+    check_size("unpacked, it", len(unpacked), most, "No mesh packs so well; if this is one, unpack it first.")
+    return unpacked
+
+
+def _check_counts(text: str) -> None:
+    """Netgen trusts the count that follows each keyword."""
+    if "endmesh" not in text:
+        raise ValueError("it does not reach 'endmesh'")
+    for found in re.finditer(
+        r"(?m)^[ \t]*([a-z]\w*(?:elements|segments|points|names|materials)\w*|points)\s+(-?\d+)", text
+    ):
+        if not 0 <= int(found[2][:19]) <= len(text) - found.end():
+            raise ValueError(f"it does not have the {found[2][:19]} {found[1]} that it states")
+
+
+def read_netgen(data: bytes, limit: int) -> RawMesh:
     occ()
     from netgen.meshing import Mesh
 
     mesh = Mesh()
     try:
-        text = decode(gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data)
-        if "endmesh" not in text:
-            raise ValueError("it does not reach 'endmesh'")
+        _check_counts(text := decode(_unpacked(data, limit) if data.startswith(b"\x1f\x8b") else data))
         with as_file(text.encode(), ".vol") as file:
             mesh.Load(file)
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(f"it is truncated or damaged ({error}). Save it again.") from error
     return from_netgen(mesh)

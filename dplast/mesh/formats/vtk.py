@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from dplast.errors import InputError
+from dplast.mesh.formats.containers import SMALLER, check_unpacked, xml_elements
+from dplast.mesh.formats.numbers import damaged, parsed
 from dplast.mesh.formats.tags import add_groups
-from dplast.mesh.raw import NODES, Part, RawMesh
+from dplast.mesh.raw import NODES, Part, RawMesh, check_cell_count, listed
 from dplast.mesh.shapes import SHAPES, stacked
+from dplast.tables.text import check_size
 
 # VTK's numbers for each shape: linear, quadratic and Lagrange.
 _TYPES = {
@@ -26,6 +29,7 @@ _TYPES = {
 }
 _SHAPES = {number: shape for shape, numbers in _TYPES.items() for number in numbers}
 _ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # pixels and voxels
+_MOST_PACKED = 1000  # values in a byte of a compressed file
 
 
 @contextmanager
@@ -34,7 +38,7 @@ def _vtk() -> Iterator[None]:
     try:
         from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
     except ImportError as error:
-        raise InputError("this format needs VTK: pip install vtk.") from error
+        raise InputError("this format needs VTK: pip install vtk, which is dplast's extra [vtk].") from error
     usual, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
     loudness = vtkLogger.GetCurrentVerbosityCutoff()
     vtkOutputWindow.SetInstance(window)
@@ -76,7 +80,24 @@ def _arrays(data: Any) -> dict[str, np.ndarray]:
     return {array.GetName(): _array(array) for array in found if array is not None and array.GetName()}
 
 
-def read_vtu(path: Path) -> RawMesh:
+def _check_counts(data: bytes, max_cells: int, limit: int) -> None:
+    """VTK makes room for what the file states, and ends the process if there is none."""
+    head, appended, _ = data.partition(b"<AppendedData")
+    rows, size, packed = 0, 0, False
+    for name, attributes in xml_elements(head, whole=not appended):
+        counts = {key: parsed(f"its {key}", x).max(initial=0) for key, x in attributes.items() if "NumberOf" in key}
+        check_cell_count(counts.get("NumberOfCells", 0), 4 * max_cells, "Coarsen it")  # faces count too
+        packed |= "compressor" in attributes
+        if name == "Piece":
+            rows = max(counts.values(), default=0)
+        size = max(size, counts.get("NumberOfTuples", rows) * max(counts.get("NumberOfComponents", 1), 1))
+    if not size <= len(data) * (_MOST_PACKED if packed else 10):
+        raise damaged("it", "it states more points, cells or values than it can hold")
+    check_size("unpacked, it", 8 * size, limit, SMALLER)
+
+
+def read_vtu(path: Path, data: bytes, max_cells: int, limit: int) -> RawMesh:
+    _check_counts(data, max_cells, limit)
     with _vtk():
         from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
@@ -96,21 +117,26 @@ def read_vtu(path: Path) -> RawMesh:
     return raw
 
 
-def _check_whole(data: bytes) -> None:
+def _check_whole(data: bytes, limit: int) -> None:
     """netCDF fills what a short file lacks with zeros, on which VTK crashes. SciPy and h5py notice."""
     import h5py
     from scipy.io import netcdf_file
 
     try:
-        if not data.startswith(b"CDF\x05"):  # SciPy does not know this variant
-            (netcdf_file if data.startswith(b"CDF") else h5py.File)(io.BytesIO(data), "r").close()
+        if not data.startswith(b"CDF"):
+            with h5py.File(io.BytesIO(data), "r") as file:
+                check_unpacked(file, limit)
+        elif not data.startswith(b"CDF\x05"):  # SciPy does not know this variant
+            netcdf_file(io.BytesIO(data), "r").close()
+    except InputError:
+        raise
     except Exception as error:
         raise InputError("it is truncated or is not an Exodus file. Save it again.") from error
 
 
-def read_exodus(path: Path, data: bytes) -> RawMesh:
+def read_exodus(path: Path, data: bytes, limit: int) -> RawMesh:
     """Blocks are regions, and side sets are boundaries, with their ids as numbers."""
-    _check_whole(data)
+    _check_whole(data, limit)
     with _vtk():
         from vtkmodules.vtkIOExodus import vtkExodusIIReader
 
@@ -127,6 +153,18 @@ def read_exodus(path: Path, data: bytes) -> RawMesh:
                 reader.SetObjectStatus(kind, index, 1)
         reader.Update()
     raw = RawMesh(np.empty((0, 3)), [], strict=False)
+    for kind, what in {reader.ELEM_SET: "element", reader.FACE_SET: "face", reader.EDGE_SET: "edge"}.items():
+        if names := [repr(reader.GetObjectName(kind, index)) for index in range(reader.GetNumberOfObjects(kind))]:
+            raw.notes.append(f"Its {what} sets are not read: {listed(names)}.")
+    _add_sets(raw, reader, kinds)
+    for index, part in enumerate(raw.parts):
+        if not part.kind and SHAPES[part.shape].dimension < raw.dimension:  # its number could be a side set's too
+            raw.parts[index] = part._replace(name=part.name or f"block {part.number}", number=None, kind="elements")
+            raw.left_out.append(f"the beams or shells {raw.parts[index].name!r}")
+    return raw
+
+
+def _add_sets(raw: RawMesh, reader: Any, kinds: dict[int, int]) -> None:
     for place, kind in kinds.items():
         for index in range(reader.GetNumberOfObjects(kind)):
             grid, number = reader.GetOutput().GetBlock(place).GetBlock(index), reader.GetObjectId(kind, index)
@@ -149,8 +187,3 @@ def read_exodus(path: Path, data: bytes) -> RawMesh:
                 ):
                     shape = "line"  # VTK goes by the number of nodes
                 raw.parts.append(Part(name, number, shape, rows[:, : SHAPES[shape].corners], "sides" * (place > 0)))
-    for index, part in enumerate(raw.parts):
-        if not part.kind and SHAPES[part.shape].dimension < raw.dimension:  # its number could be a side set's too
-            raw.parts[index] = part._replace(name=part.name or f"block {part.number}", number=None, kind="elements")
-            raw.left_out.append(f"the beams or shells {raw.parts[index].name!r}")
-    return raw
