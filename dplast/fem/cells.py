@@ -71,6 +71,11 @@ def bounding_box(mesh: Any) -> np.ndarray:
     return np.array([parallel.extremes(mesh.comm, x) for x in axes]).T
 
 
+def position(mesh: Any) -> dict[str, Any]:
+    """The coordinates as symbols, by name."""
+    return dict(zip(AXES, fd.SpatialCoordinate(mesh), strict=False))
+
+
 def extent(mesh: Any) -> float:
     """The longest side of the bounding box."""
     return float(np.ptp(bounding_box(mesh), axis=0).max())

@@ -1,7 +1,9 @@
 """Values at the nodes, from a field at the quadrature points."""
 
 from collections import UserDict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from copy import copy
+from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -54,7 +56,7 @@ class AtSites(UserDict):
 
     def __init__(self, body: Body, fields: Mapping[str, Expr]) -> None:
         self._body, self._fields, self.data = body, fields, dict.fromkeys(fields)
-        self._recovery: Recovery | None = None
+        self._recovery = cache(lambda: Recovery(body))
         self._recovered: dict[str, fd.Function] = {}
         self._made_from: dict[str, np.ndarray] = {}
 
@@ -63,16 +65,22 @@ class AtSites(UserDict):
         if not (isinstance(field, fd.Function) and cells.is_quadrature(field.function_space())):
             return field
         if name not in self._recovered:
-            self._recovery = self._recovery or Recovery(self._body)
+            self._recovery()
             self._recovered[name] = self._body.at_sites(*field.ufl_shape)
         return self._recovered[name]
+
+    def among(self, names: Collection[str]) -> "AtSites":
+        """The same table, with these fields alone."""
+        view = copy(self)
+        view.data = dict.fromkeys(name for name in self.data if name in names)
+        return view
 
     def refresh(self) -> None:
         for name, function in self._recovered.items():
             values = self._fields[name].dat.data_ro
-            if self._recovery and parallel.anywhere(self._body.comm, values != self._made_from.get(name, 0)):
+            if parallel.anywhere(self._body.comm, values != self._made_from.get(name, 0)):
                 columns = values.reshape(len(values), int(np.prod(function.ufl_shape))).T
-                found = np.column_stack([self._recovery(column) for column in columns])
+                found = np.column_stack([self._recovery()(column) for column in columns])
                 if name in ("kappa", "von_mises"):  # which extrapolation could make negative
                     found = np.maximum(found, 0)
                 function.dat.data[:], self._made_from[name] = found.reshape(function.dat.data_ro.shape), values.copy()

@@ -1,6 +1,8 @@
 """Users' parameters as UFL, with their numbers kept out of the compiled kernels."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
+from itertools import count
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -79,7 +81,7 @@ def rebuild(expression: Expr, change: Callable[[Expr, Callable[[Expr], Expr]], E
         raise InputError("An expression has too many terms to compile. Interpolate it into a Function first.") from None
 
 
-def lift(expression: Any) -> Expr:
+def lift(expression: Any, value: Callable[[float], Expr] = RuntimeValue) -> Expr:
     """Replace the numbers in an expression with run-time values, so that one kernel serves them all."""
 
     def change(node: Expr, visit: Callable[[Expr], Expr]) -> Expr | None:
@@ -87,9 +89,28 @@ def lift(expression: Any) -> Expr:
             return visit(node.ufl_operands[0]) ** 2
         if isinstance(node, classes.BesselFunction):  # its order must be a literal
             return node._ufl_expr_reconstruct_(node.ufl_operands[0], visit(node.ufl_operands[1]))
-        return RuntimeValue(float(node)) if isinstance(node, RealValue) else None
+        return value(float(node)) if isinstance(node, RealValue) else None
 
-    return RuntimeValue(float(expression)) if isinstance(expression, Real) else rebuild(expression, change)
+    return value(float(expression)) if isinstance(expression, Real) else rebuild(expression, change)
+
+
+class CompiledByForm:
+    """Expressions that differ only in their numbers share one call. It has the numbers of the last of them."""
+
+    def __init__(self, build: Callable[[Expr], Callable[[], Any]]) -> None:
+        self._build = lru_cache(maxsize=8)(build)
+        self._values: list[RuntimeValue] = []
+
+    def __call__(self, expression: Expr) -> Callable[[], Any]:
+        places = count()
+
+        def value(number: float) -> Expr:
+            if (place := next(places)) == len(self._values):
+                self._values.append(RuntimeValue(0.0))
+            self._values[place].dat.data[:] = number
+            return self._values[place]
+
+        return self._build(lift(expression, value))
 
 
 def without_variables(expression: Expr) -> Expr:
