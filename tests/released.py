@@ -22,8 +22,8 @@ def steady():
     domain = two_layers()
     x, y = fd.SpatialCoordinate(domain.mesh)
     solids = {
-        "soft": dp.Solid(dp.Elasticity(lambda kappa: 2e5 - 1e4 * kappa, 0.3), lambda c, kappa: 250 + 9e3 * c - kappa),
-        "hard": dp.Solid(ELASTIC, dp.VoceHardening(lambda T, strain=20: 300 - strain * T, 400, 30), swelling=1e-4),
+        "soft": dp.Solid(dp.Elasticity(lambda u: 2e5 - 1e4 * u, 0.3), lambda a, b: 250 + 9e3 * a - b),
+        "hard": dp.Solid(ELASTIC, dp.VoceHardening(lambda u, strain=20: 300 - strain * u, 400, 30), swelling=1e-4),
     }  # fmt: skip
     mechanics = dp.Mechanics(
         domain, solids, "plane_stress", [*ROLLERS, dp.Traction("top", y=lambda t: t * (400 - 99 * x))]
@@ -42,7 +42,7 @@ def transient():
     solid = dp.Solid(ELASTIC, dp.LinearHardening(lambda c: YIELD * (1 - 0.05 * c), 4e3), kinematic_modulus=1e4)
     load = dp.Traction("right", y=dp.Ramp([0, 0.4, 1], [0, 90, 20]))
     mechanics = dp.Mechanics(domain, solid, "plane_strain", [dp.Displacement("left", x=0, y=0), load], degree=2)
-    traps = [dp.OrianiTrap(lambda c: 0.1 + 20 * c, 50, 10), dp.KineticTrap(0.5, 30, 4, initial_occupancy=0.7)]
+    traps = [dp.OrianiTrap(lambda p: 0.1 + 20 * p, 50, 10), dp.KineticTrap(0.5, 30, 4, initial_occupancy=0.7)]
     conditions = [
         dp.EquilibriumConcentration("top", 1), dp.SurfaceExchange("right", 0.5, 0.8), dp.Flux("bottom", 0.1),
         dp.Source(lambda t: 0.3 * t),

@@ -12,7 +12,7 @@ from ageing import Ageing
 from support import ELASTIC, YIELD, YOUNG, assert_histories_agree, bar, paraview_grid, rectangle, run
 
 import dplast as dp
-from dplast.fem import Field, laws
+from dplast.fem import Field, arguments, laws
 
 pytestmark = pytest.mark.filterwarnings("ignore::dplast.DplastWarning")
 VALUES = {"c": 2.0, "kappa": 3.0, "stress": 5.0, "T": 7.0}
@@ -28,17 +28,18 @@ def value(law, offered=VALUES, **slot):
     ("law", "slot", "expected"),
     [
         (lambda x: x, {}, 2),
-        (lambda kappa: kappa, {}, 2),
-        (lambda stress: stress, {}, 2),
+        (lambda conc: conc, {}, 2),
         (lambda x=9: x, {}, 2),
         (lambda x, kappa=9, T=100: x + kappa + T, {}, 111),
         (lambda *given: given[0], {}, 2),
         (partial(lambda a, x: a * x, 10), {}, 20),
         (np.negative, {}, -2),
-        (lambda c, kappa: 10 * c + kappa, HARDENING, 32),
+        (lambda k, conc: 10 * k + conc, HARDENING, 32),
+        (lambda x, y: 10 * x + y, HARDENING, 32),
+        (lambda kappa, c=0: 10 * kappa + c, HARDENING, 32),
+        (lambda plastic_strain, c: 10 * plastic_strain + c, HARDENING, 32),
         (lambda a, b, /: 10 * a + b, HARDENING, 32),
         (lambda kappa: kappa, NAMED, 3),
-        (lambda stress: stress, NAMED, 2),
         (lambda kappa=9, x=100: kappa + x, NAMED, 103),
         (lambda x=9: x, NAMED, 9),
         (lambda: 4, NAMED, 4),
@@ -48,10 +49,11 @@ def test_released_laws_keep_their_meaning(law, slot, expected):
     assert value(law, **slot) == expected
 
 
-def test_a_name_means_c_until_a_new_field_has_it():
-    assert (value(lambda T: T, {"c": 2.0}), value(lambda T: T)) == (2, 7)
+def test_the_rule_knows_every_field():
     transport = dp.Transport(rectangle(), dp.Diffusivity(1), ENDS)
-    assert set(filter(str.isidentifier, pulled(dp.Solid(ELASTIC)).offers | transport.offers)) == laws.ALWAYS_OFFERED
+    assert (
+        set(filter(str.isidentifier, pulled(dp.Solid(ELASTIC)).offers | transport.offers)) == arguments.ALWAYS_OFFERED
+    )
 
 
 @pytest.mark.parametrize(
@@ -62,6 +64,11 @@ def test_a_name_means_c_until_a_new_field_has_it():
         (lambda c, T: 10 * c + T, HARDENING, 27),
         (lambda c, kappa, T: 100 * c + 10 * kappa + T, HARDENING, 237),
         (lambda c: c, HARDENING, 2),
+        (lambda kappa: kappa, {}, 3),
+        (lambda stress: stress, NAMED, 5),
+        (lambda c, kappa: 10 * c + kappa, HARDENING, 23),
+        (lambda k, stress: 10 * k + stress, HARDENING, 35),
+        (lambda kappa, modulus=4: modulus * kappa, HARDENING, 12),
     ],
 )
 def test_other_laws_get_what_they_name(law, slot, expected):

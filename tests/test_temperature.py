@@ -137,8 +137,8 @@ def test_loads_read_the_temperature():
         history = run(mechanics, dp.Transport(domain, dp.Diffusivity(1), surface), [0.5], temperature=temperature)
         assert_close(history["flux_right"], T / 2 / (1 + np.exp(8e3 / (R * T)) / 9), 1e-9)
         assert_close(history["reaction_x_left"], T / 10, 1e-9)
-    with warns("argument 'T', which gets the time"):
-        assert_close(run(mechanics, times=[0.5])["reaction_x_left"], 0.05, 1e-9)
+    with pytest.raises(dp.InputError, match="Pressure on 'right' needs the temperature"):
+        dp.Simulation(mechanics)
 
 
 @pytest.mark.parametrize("hypothesis", [name for name in HYPOTHESES if name != "plane_strain"])
@@ -208,7 +208,7 @@ def test_bad_temperatures_are_refused():
 
 def test_an_argument_that_only_looks_like_the_temperature_is_pointed_out():
     for law, temperature, remedy in (
-        (lambda T: 1 + T, None, r"pass Simulation\(temperature=\)"),
+        (lambda temp: 1 + temp, None, r"pass Simulation\(temperature=\)"),
         (lambda temp: ufl.exp(temp), 300, "The temperature is called T"),
     ):
         with warns(f"which gets c.*{remedy}"):

@@ -13,6 +13,7 @@ from ufl.classes import Expr
 
 from dplast.errors import InputError
 from dplast.fem.body import Body
+from dplast.fem.cells import position
 from dplast.fem.symbolic import RuntimeValue
 
 
@@ -31,20 +32,24 @@ class Field:
 
 
 class Inputs(UserDict):
-    """One solver's view of the others' fields. Looking one up is what makes the solver depend on it.
+    """One solver's view of the others' fields, and of the position. Looking a field up makes the solver depend on it.
 
     A ``live`` field comes as the solver's own copy, in ``functions``, which the coupling fills before each solve.
     Any other is zero, and is noted in ``unseen``. The coupling sets ``closed`` once the solver is built.
     """
 
     def __init__(self, body: Body, offered: Mapping[str, Field], live: Collection[str]) -> None:
-        self._body, self.data, self.live = body, dict(offered), set(live)
+        self._body, self.live = body, set(live)
+        self._position = {axis: symbol for axis, symbol in position(body.mesh).items() if axis not in offered}
+        self.data = dict(offered) | dict.fromkeys(self._position, Field())
         self.functions: dict[str, fd.Function] = {}
         self.unseen: list[Field] = []
         self.earlier: dict[str, np.ndarray] = {}  # for an adaptive solver, the values at the start of the step
         self.closed = False
 
     def __getitem__(self, name: str) -> Expr:
+        if name in self._position:
+            return self._position[name]
         field, body = self.data[name], self._body
         space = body.sites.space if field.at_sites else body.space
         if name not in self.live:

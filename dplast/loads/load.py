@@ -1,7 +1,9 @@
 """A value that may vary in time and space."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections import ChainMap
+from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,11 +11,27 @@ from ufl.classes import Expr
 
 from dplast.errors import InputError
 from dplast.fem import parallel
-from dplast.fem.laws import NO_TEMPERATURE, arguments, note_misnamed
+from dplast.fem.arguments import POSITION, check_readable, read_arguments, symbolically
+from dplast.fem.cells import position
+from dplast.fem.laws import symbol
 from dplast.fem.symbolic import check_parameter, is_function
 from dplast.loads.ramp import Ramp
 
-LoadValue: TypeAlias = float | Expr | Callable[[float], Any]
+LoadValue: TypeAlias = float | Expr | Callable[..., Any]
+_GIVEN = ("t", "T", *POSITION)  # what is known without a solve
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What a load may read beside the time and the position. ``names`` are those of all the simulation's fields."""
+
+    mesh: Any
+    temperature: "Load | None"
+    names: Collection[str]
+    fields: Mapping[str, Expr] = field(default_factory=dict)
+
+    def with_fields(self, fields: Mapping[str, Expr]) -> "Scope":
+        return replace(self, fields=ChainMap(fields, self.fields))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +41,7 @@ class Load:
     name: str
     given: Any
     kind: str = "loads"
+    reads: tuple[str, ...] = ()  # the solved fields in what it gives, once it is bound
 
     def at(self, time: float, comm: parallel.Comm) -> float | Expr:
         """A number, or an expression of position."""
@@ -37,26 +56,35 @@ class Load:
             check_parameter(f"{self.name} at t = {time:g}", value)
         return value
 
-    def at_temperature(self, temperature: "Load | None") -> "Load":
-        """A function that asks for ``T`` as a function of the time alone. Another argument of it gets the time."""
+    def asks_for(self, names: Collection[str] = ()) -> list[str]:
+        """The solved fields that its arguments name. ``names`` are the simulation's own."""
+        if not is_function(self.given):
+            return []
+        return [key for key in read_arguments(self.name, self.given, ("t",), names).wanted if key not in _GIVEN]
+
+    def bound(self, scope: Scope, spatial: bool = False) -> "Load":
+        """As a function of the time alone. Where a load is ``spatial``, a lone ``x`` is the position."""
         if not is_function(law := self.given) or isinstance(law, Ramp):
             return self
-        wanted, _ = arguments(law, 1)
-        if "T" not in wanted or (temperature is None and len(wanted) == 1 and not getattr(law, "by_name", False)):
-            for argument in wanted[:1]:
-                note_misnamed(self.name, argument, "the time", ["T"] * bool(temperature))
+        arguments = read_arguments(self.name, law, ("t",), scope.names, spatial=spatial)
+        if arguments == (["t"], {}):
             return self
-        if temperature is None:
-            raise InputError(f"{self.name} needs {NO_TEMPERATURE}")
+        wanted, temperature = arguments.wanted, scope.temperature
+        axes = position(scope.mesh)
+        check_readable(self.name, wanted, ["t", *["T"] * bool(temperature), *axes, *scope.fields])
+        reads = tuple(key for key in wanted if key not in _GIVEN)
+        symbols = {key: axes[key] for key in wanted if key in axes} | {key: symbol(scope.fields[key]) for key in reads}
         last: dict[str, Any] = {}  # one expression for as long as it lasts, since each new one is analysed again
 
         def given(time: float) -> Any:
-            T = temperature.given(time) if is_function(temperature.given) else temperature.given
-            if len(wanted) > 1 or last.get("T") is not T:
-                last.update(T=T, value=law(**dict.fromkeys(wanted, time) | {"T": T}))
+            T: Any = temperature.given if temperature and "T" in wanted else None
+            T = T(time) if is_function(T) else T
+            if not last or "t" in wanted or last["T"] is not T:
+                with symbolically(self.name) if symbols else nullcontext():
+                    last.update(T=T, value=arguments.call(law, (symbols | {"t": time, "T": T}).__getitem__))
             return last["value"]
 
-        return replace(self, given=given)
+        return replace(self, given=given, reads=reads)
 
     def corners(self) -> list[float]:
         """The times at which a Ramp jumps or changes its slope."""

@@ -14,8 +14,8 @@ from dplast.errors import InputError, place
 from dplast.fem import parallel
 from dplast.fem.cells import node_coordinates
 from dplast.fem.kernels import blaming, pointwise, vector_assembler
-from dplast.fem.symbolic import is_fixed, is_sequence, lift
-from dplast.loads.load import Load
+from dplast.fem.symbolic import CompiledByForm, is_fixed, is_sequence, lift
+from dplast.loads.load import Load, Scope
 
 
 class Evaluated:
@@ -29,9 +29,13 @@ class Evaluated:
         self._as_given = load
         self._expression: Expr | None = None
 
-    def at_temperature(self, temperature: Load | None) -> Self:
-        self.load = self._as_given.at_temperature(temperature)
+    def bind(self, scope: Scope) -> Self:
+        self.load = self._as_given.bound(scope)
         return self
+
+    @cached_property
+    def _compiled(self) -> CompiledByForm:
+        return CompiledByForm(self._compile)
 
     def at(self, time: float) -> np.ndarray:
         value = self.load.at(time, self.comm)
@@ -39,7 +43,7 @@ class Evaluated:
             return value * self.unit
         with blaming(self.name):
             if value is not self._expression:
-                self._expression, self._kernel = value, self._compile(lift(value))
+                self._expression, self._kernel = value, self._compiled(value)
                 self._kernel = cache(self._kernel) if is_fixed(value) else self._kernel
             values = self._kernel()
         if parallel.anywhere(self.comm, ~np.isfinite(values)):

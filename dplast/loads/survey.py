@@ -62,6 +62,8 @@ def turns_of(nodal: Evaluated, start: float, end: float) -> list[Turn]:
 
 def _is_real(nodal: Evaluated, jump: Turn, start: float, end: float) -> bool:
     """UFL drops a factor of 0 or 1, so an expression can change its form without changing its value."""
+    if nodal.load.reads:  # fields that are yet to be solved for may make it so
+        return True
     with suppress(DplastError):
         times = jump.before, jump.after, start + 0.4 * (end - start), start, end
         values = np.array([nodal.at(time) for time in times])

@@ -8,8 +8,9 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_number
-from dplast.fem.laws import ALWAYS_OFFERED, Law, checked, parameters
-from dplast.fem.symbolic import Parameter, check_parameter, is_function, lift
+from dplast.fem.arguments import ALWAYS_OFFERED
+from dplast.fem.laws import Law, checked, parameters
+from dplast.fem.symbolic import Parameter, check_parameter, lift
 from dplast.materials.thermal import GAS_CONSTANT
 
 _TAKEN = "T|t|time|u?[xyz]|sigma_.*|distance|volume|points|cells|meta|temperature|concentration|trapped|displacement"
@@ -83,13 +84,11 @@ class Reaction:
     consumes: float = 1
     name: str = "extent"
     _: KW_ONLY
-    initial: float | Expr = 0.0
+    initial: Parameter = 0.0
 
     def __post_init__(self) -> None:
         check_parameter("A Reaction's rate", self.rate)
         check_number("consumes", self.consumes)
-        if is_function(self.initial):
-            raise InputError("A Reaction's initial extent must be a number or an expression of position.")
         check_parameter("A Reaction's initial extent", self.initial)
         if not isinstance(self.name, str) or not self.name.isidentifier() or keyword.iskeyword(self.name):
             raise InputError(f"A Reaction's name is what laws call their argument, so it cannot be {self.name!r}.")

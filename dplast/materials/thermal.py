@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import ufl
@@ -12,7 +12,7 @@ from ufl.classes import Expr
 from dplast.errors import InputError, check_choice
 from dplast.fem import parallel
 from dplast.fem.laws import Law, call_law, checked, parameters, visible
-from dplast.fem.symbolic import Parameter, is_function
+from dplast.fem.symbolic import Parameter, is_function, is_sequence
 
 GAS_CONSTANT = 8.314462618  # J/(mol K)
 # The energy of one kelvin, and the range outside which an energy is more likely to be in another unit.
@@ -29,7 +29,6 @@ class Arrhenius(Law):
     prefactor: Parameter = checked(least=0)
     energy: Parameter = checked()
     unit: str = "J/mol"
-    by_name: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("unit", self.unit, _UNITS)
@@ -43,6 +42,7 @@ class Arrhenius(Law):
             )
 
     def __call__(self, T: Any) -> Any:
+        T = np.asarray(T, dtype=float) if is_sequence(T) else T
         prefactor, energy = (call_law(f"Arrhenius's {key}", getattr(self, key), T=T) for key in ("prefactor", "energy"))
         exponent = -energy / (_UNITS[self.unit][0] * T)
         return prefactor * (ufl.exp(exponent) if isinstance(exponent, Expr) else np.exp(exponent))

@@ -9,6 +9,7 @@ import numpy as np
 from dplast.errors import SolverFailure, StepFailure, place
 from dplast.fem import Arrays, Attempt, Body, Fingerprint, Inputs, Layout, Sample, Solver, Verdict, parallel, petsc
 from dplast.fem.cells import AXES, cell_nodes
+from dplast.loads.load import Scope
 from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
 from dplast.mechanics.accuracy import Accuracy
@@ -59,7 +60,7 @@ class MechanicsSolver(Solver):
         self._followers = None
         if loading.following:
             self._followers = Followers(loading.domain, self._element, loading.following, self._u)
-        self._at_temperature()
+        self._bind_loads()
         if "c" in inputs.live:
             inputs.functions["c"] = self._c
         self._cracks = inputs.law("damage")
@@ -71,10 +72,11 @@ class MechanicsSolver(Solver):
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
         self._cautions = Cautions(self.points, self._warned)
 
-    def _at_temperature(self) -> None:
+    def _bind_loads(self) -> None:
         """Other simulations may share these loads."""
+        scope = Scope(self.body.mesh, self.inputs.law("T"), self.inputs)
         for load in [*self.loads, *(self._followers.loads if self._followers else ())]:
-            load.at_temperature(self.inputs.law("T"))
+            load.bind(scope)
 
     def _drivers(self) -> Drivers | None:
         if not (self.driven and self.adaptive):
@@ -85,7 +87,7 @@ class MechanicsSolver(Solver):
         return Drivers(self.points, self._loading, self.inputs, prescribed)
 
     def reset(self, time: float) -> None:
-        self._at_temperature()
+        self._bind_loads()
         self._warned.clear()
         points = self.points
         points.reset()

@@ -11,7 +11,6 @@ import numpy as np
 from dplast.errors import InputError, StepFailure, check_count, check_number
 from dplast.fem import Attempt, Body, Field, Inputs, Problem, Solver, parallel
 from dplast.fem.fixed_point import Anderson, Fields, Pass, fixed_point, relative_change
-from dplast.fem.laws import noting_misnamed
 
 
 class Coupling:
@@ -73,10 +72,7 @@ class Coupled:
         self, body: Body, problems: Sequence[Problem], coupling: Coupling, renamed: Mapping[type, Mapping[str, str]]
     ) -> None:
         self.body, self._coupling = body, coupling
-        with noting_misnamed() as notes:
-            self.solvers = [self._build(problem, problems) for problem in problems]
-        for note in notes:
-            parallel.warn(body.comm, note)
+        self.solvers = [self._build(problem, problems) for problem in problems]
         check_distinct([name for problem in problems for name in problem.offers])
         pairs = list(zip(problems, self.solvers, strict=True))
         owners = {name: solver for problem, solver in pairs for name in problem.offers}

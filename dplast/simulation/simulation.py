@@ -1,7 +1,7 @@
 """The front of the package: run a problem over time, and read its results."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import chain
 from operator import or_
 from os import PathLike
@@ -14,11 +14,12 @@ from firedrake import PETSc
 
 from dplast.errors import InputError, check_choice, check_count, check_number
 from dplast.fem import Arrays, Problem, parallel
+from dplast.fem.arguments import NeedsTime, collecting_notes
 from dplast.fem.cells import AXES
+from dplast.fem.laws import collecting_timed
 from dplast.fem.symbolic import is_function
 from dplast.fracture.problem import Fracture
 from dplast.loads.load import LoadValue
-from dplast.loads.tables import increasing, numbers
 from dplast.mechanics.problem import Mechanics
 from dplast.mesh.sampling import Sampler
 from dplast.output.history import History
@@ -27,12 +28,14 @@ from dplast.output.recorder import Recorder
 from dplast.output.run import Run
 from dplast.output.snapshot import Snapshot, take_snapshot
 from dplast.output.values import named_values, quadrature_values
+from dplast.simulation.clock import Clock
 from dplast.simulation.coupling import Coupled, Coupling, TwoWay, shared_body
 from dplast.simulation.rows import Rows, in_output_order, solved_row
 from dplast.simulation.solid import SolidProblem
 from dplast.simulation.stepping import Stepper, Stepping, Work
 from dplast.simulation.temperature import Temperature, TemperatureSolver
 from dplast.simulation.watch import Progress, holding_interrupts
+from dplast.tables.lists import increasing, numbers
 from dplast.transport.problem import Transport
 
 # The simulation whose state a problem's Functions show, by the problem's id.
@@ -83,21 +86,31 @@ class Simulation:
         self.fracture, self._degrading = fracture, degrading
         self._problems: list[Any] = [each for each in (mechanics, transport, *others, fracture) if each is not None]
         self.domain = self._problems[0].domain
-        if temperature is not None:
-            self._problems.append(Temperature(self.domain, temperature))
         self._body = shared_body(self._problems)
-        coupled = self._couple(is_function(temperature), bool(others))
+        with collecting_notes() as notes, collecting_timed() as timed:
+            if temperature is not None:
+                names = [name for problem in self._problems for name in problem.offers]
+                self._problems.append(Temperature(self.domain, temperature, names))
+            coupled = None
+            with suppress(NeedsTime):
+                coupled = self._couple(is_function(temperature) or bool(others))
+            if coupled is None:
+                self._problems.append(Clock(self.domain, timed))
+                coupled = self._couple(driven=True)
+        for note in notes:
+            parallel.warn(self._body.comm, note)
         self._solvers = in_output_order(coupled.solvers)
         self._stepper = Stepper(coupled, stepping or Stepping(), self.start)
 
-    def _couple(self, heated: bool, others: bool) -> Coupled:
+    def _couple(self, driven: bool) -> Coupled:
+        """``driven`` is whether any field but the species changes with time."""
         problems = [each for each in self._problems if not isinstance(each, Mechanics | Fracture)]
         seen = "c_total" if self._degrading == "total" else "c"
         if self.mechanics:
             converging, transport = self.coupling.passes is None, self.transport
             # Steady species in a fixed number of passes is the paper's algorithm, which keeps its load steps.
             species = transport is not None and transport.changes and (converging or transport.transient)
-            driven = heated or others or species
+            driven = driven or species
             problems.insert(0, SolidProblem(self.mechanics, self.fracture, driven, seen if converging else None))
         return Coupled(self._body, problems, self.coupling, {SolidProblem: {"c": seen}})
 

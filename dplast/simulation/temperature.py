@@ -1,6 +1,6 @@
 """A prescribed temperature, which takes part as a solver that reads nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -8,8 +8,9 @@ import numpy as np
 
 from dplast.errors import InputError
 from dplast.fem import Arrays, Body, Field, Inputs, Layout, Sample, Solver, cells, parallel
-from dplast.fem.symbolic import check_parameter
-from dplast.loads.load import Load, LoadValue
+from dplast.fem.arguments import read_arguments
+from dplast.fem.symbolic import check_parameter, is_function
+from dplast.loads.load import Load, LoadValue, Scope
 from dplast.loads.nodal import NodalValue
 from dplast.loads.ramp import Ramp
 from dplast.mesh.domain import Domain
@@ -20,16 +21,17 @@ _KELVIN = "It is absolute, and must be positive: give it in kelvin, which is deg
 class Temperature:
     stage = 0
 
-    def __init__(self, domain: Domain, given: LoadValue) -> None:
+    def __init__(self, domain: Domain, given: LoadValue, names: Collection[str]) -> None:
+        """``names`` are those of the other fields."""
         check_parameter("temperature", given)
-        if getattr(given, "by_name", False):
-            raise InputError(f"temperature must be a number, a field or a function of the time, not {given!r}.")
+        if callable(given) and is_function(given) and "T" in read_arguments("The temperature", given, ("t",)).wanted:
+            raise InputError("temperature must be a number, a field or a function of the time, and cannot read T.")
         numbers = given.values if isinstance(given, Ramp) else [given]
         least = min((number for number in numbers if not callable(number)), default=1)
         if least <= 0:
             raise InputError(f"The temperature is {least:g}. {_KELVIN}")
         self.domain = domain
-        self._load = Load("The temperature", given, "temperature")
+        self._load = Load("The temperature", given, "temperature").bound(Scope(domain.mesh, None, names))
         self.offers = {"T": Field(prescribed=True, law=self._load)}  # for the loads that read it
 
     def build(self, body: Body, inputs: Inputs) -> "TemperatureSolver":

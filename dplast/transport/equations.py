@@ -10,6 +10,7 @@ from dplast.errors import StepFailure
 from dplast.fem import Body, Cost, parallel, petsc
 from dplast.fem.kernels import matrix_assembler
 from dplast.transport.flux import FluxOperator
+from dplast.transport.kinetics import Kinetics
 from dplast.transport.limiter import Limiter
 from dplast.transport.reactions import Reactions
 from dplast.transport.supply import Data, Supply
@@ -57,10 +58,11 @@ class Equations:
         flux: FluxOperator,
         traps: Traps | None,
         reactions: Reactions | None,
+        kinetics: Kinetics | None,
         supply: Supply,
         cost: Cost,
     ) -> None:
-        self.flux, self.traps, self._reactions = flux, traps, reactions
+        self.flux, self.traps, self._reactions, self._kinetics = flux, traps, reactions, kinetics
         self.body, self.comm, self.cost = flux.body, flux.body.comm, cost
         self.c = terms.concentration
         self._prescribed = supply.prescribed
@@ -79,7 +81,7 @@ class Equations:
             self._mass, assemble = matrix_assembler(form)
             assemble()
         # A sink may be far weaker than diffusion, and yet be all that sets the level.
-        self._sinks = bool(reactions or supply.recombines)
+        self._sinks = bool(reactions or kinetics or supply.recombines)
         nonlinear_flux = flux.nonlinear or self._potential.swelling or self._limiter
         self._linear = not (nonlinear_flux or (terms.transient and traps) or self._sinks)
         self._at_sites = flux.matrix.duplicate()
@@ -94,7 +96,8 @@ class Equations:
         }
         self._fixed_rows = (fixed + self._x.owner_range[0]).astype(PETSc.IntType)
 
-        symmetric = flux.symmetric and not (self._mass and traps) and not terms.conservative
+        # A law's slope may be negative, and the matrix then need not be definite.
+        symmetric = flux.symmetric and not ((self._mass and traps) or terms.conservative or kinetics)
         self._nonlinear = petsc.Nonlinear(self.comm, _options(terms, self.body, symmetric), terms.solver, "transport")
         self.snes = self._nonlinear.snes
         self.snes.setFunction(self._function, self._residual)
@@ -124,7 +127,11 @@ class Equations:
         stiffness = self._diagonal + summed(self._stores * self._storage)
         self._matrix_scale = parallel.largest(self.comm, stiffness)
         # A power of two, so that a value on a bound is still on it after scaling.
-        size = parallel.magnitude(self.comm, np.concatenate([guess, self._supply / stiffness]))
+        sizes = [guess, self._supply / stiffness]
+        if kinetics := self._kinetics:
+            kinetics.update(self._potential.concentration(guess))
+            sizes.append(self._nodes.total(kinetics.outflow) / (stiffness + summed(np.abs(kinetics.slope))))
+        size = parallel.magnitude(self.comm, np.nan_to_num(np.concatenate(sizes), posinf=0, neginf=0))
         self._peak = max(self._peak, size)
         self._scale = 2.0 ** np.ceil(np.log2(max(size, 1e-30 * self._peak) or 1.0))
         if self.bounded:
@@ -138,7 +145,11 @@ class Equations:
             self._newton = False  # the diffusivity then stands still in each iteration
             converged = self._nonlinear.solve(self._x, guess / self._scale) and self._error <= 1
         if not converged:
-            raise StepFailure(f"the solver for the concentration stopped with {self._nonlinear.stop_reason()}")
+            failure = StepFailure(f"the solver for the concentration stopped with {self._nonlinear.stop_reason()}")
+            failure.cause = kinetics.trouble() if kinetics else None
+            raise failure
+        if kinetics:
+            kinetics.check()
         self._assign_rounding()
 
     def _assign_rounding(self) -> None:
@@ -151,6 +162,7 @@ class Equations:
         """A thousand times the error that the last solve may have left in the flow through a boundary."""
         sizes = self._diagonal * np.abs(self._u) + self._nodes.total(self._storage * np.abs(self._stored))
         surface = sizes[self.fixed].sum() + self._conductance @ np.abs(self._u)
+        surface += self._kinetics.size.sum() if self._kinetics else 0
         return 1e3 * self.snes.getTolerances()[0] * parallel.total(self.comm, surface)
 
     def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
@@ -192,6 +204,9 @@ class Equations:
         by_edges = self._potential.drives or self._potential.scales or self._sinks
         outflow = self.flux.outflow(c) if by_edges else self._times(self.flux.matrix, c)
         outflow += self._data.exchange.at(c) - self._data.inflow
+        if self._kinetics:
+            self._kinetics.update(c)
+            outflow += self._kinetics.outflow
         if self._inverse_step:
             self._stored = self._stored if self._stores else 0 * c
             change = self._stored - self._stored_before
@@ -201,6 +216,8 @@ class Equations:
     def _sink_slopes(self) -> Any:
         linear, quadratic, _ = self._data.exchange
         slopes = linear + self.body.site_volumes * self._reactions.sink_slope if self._reactions else linear
+        if self._kinetics:
+            slopes = slopes + self._kinetics.slope
         if quadratic is None:
             return slopes
         # Recombination has no slope at zero. The level at which it would carry the supply stands in there.
@@ -308,6 +325,8 @@ class Equations:
         terms = self._storage * (np.maximum(stored, size) if self._stores else np.abs(self._stored_before))
         if (quadratic := self._data.exchange.quadratic) is not None:
             terms = terms + quadratic * self._c**2
+        if self._kinetics:
+            terms = terms + self._kinetics.size
         return terms + self.body.site_volumes * self._reactions.sink_size if self._reactions else terms
 
     def _summed_error(self, terms: np.ndarray) -> float:
@@ -318,6 +337,8 @@ class Equations:
         if not (exact or self._potential.stressed):
             return 0.0
         flows = [*self._prescribed.totals(comm, self.imbalance).values(), parallel.total(comm, self._supply)]
+        if self._kinetics:
+            flows.append(parallel.total(comm, np.abs(self._kinetics.outflow)))
         passing = max(map(abs, flows)) + 0.01 * parallel.dot(comm, self._storage, np.abs(self._stored))
         if exact and self._balanced_for < 5:  # after which only rounding is left
             allowed = 1e-10 * passing + 2e-16 * parallel.norm(comm, terms) or np.inf
@@ -350,6 +371,8 @@ class Equations:
             self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / terms, 0)) / rtol, 1e300)
         self._balanced_for = self._balanced_for + 1 if iteration and self._error <= 1 else 0
         self._error = max(self._error, self._summed_error(terms))
+        if self._kinetics and self._kinetics.outside:
+            return _REASON.ITERATING
         if self._error == 0:
             return _REASON.CONVERGED_FNORM_ABS
         # A smooth error hardly shows in the residual, so the last linear solve must have left little of its step.

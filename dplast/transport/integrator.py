@@ -15,14 +15,16 @@ from dplast.fem.fixed_point import Anderson, Fields, Pass, fixed_point, relative
 from dplast.fem.laws import reading
 from dplast.fem.recovery import AtSites
 from dplast.fem.symbolic import RuntimeValue, reads
+from dplast.loads.load import Scope
 from dplast.materials.species import KineticTrap
 from dplast.transport.bounds import NOTHING, given_bounds, principle
 from dplast.transport.equations import Equations
 from dplast.transport.flux import FluxOperator
+from dplast.transport.kinetics import Kinetics
 from dplast.transport.potential import Potential
 from dplast.transport.reactions import Reactions
 from dplast.transport.stages import GAMMA, Level, Stage, State, Step, overshoots
-from dplast.transport.supply import Data, Supply
+from dplast.transport.supply import Data, Outflow, Supply, solved_fields
 from dplast.transport.terms import Terms, placed
 from dplast.transport.traps import Traps
 
@@ -55,18 +57,30 @@ class Integrator:
             self.flux = FluxOperator(body, inputs, terms, self.potential)
             slopes = self.reactions.slopes if self.reactions else {}
             self.traps = Traps(body, self.fields, terms, traps, slopes) if traps else None
-        self.supply = Supply(body, terms.domain, terms.conditions, self.potential, inputs.law("T"))
+        self.scope = scope = Scope(body.mesh, inputs.law("T"), [*inputs, *terms.extents])
+        reading_fields = [each for each in terms.conditions if solved_fields(each, scope.names)]
+        given = [each for each in terms.conditions if not solved_fields(each, scope.names)]
+        self.supply = Supply(body, terms.domain, given, self.potential, scope)
+        self.kinetics = self._kinetics(reading_fields) if reading_fields else None
         self.bounds = given_bounds(terms.bounds, body.sites.space)
         for side in self.bounds.varying if self.bounds else ():
-            side.at_temperature(inputs.law("T"))
+            side.bind(scope)
         is_fixed = np.isin(np.arange(body.space.node_set.size), self.supply.prescribed.fixed)
         self.fixed = np.flatnonzero(body.sites.nodes.spread(1.0 * is_fixed))  # sites
-        self.equations = Equations(terms, self.flux, self.traps, self.reactions, self.supply, cost)
+        self.equations = Equations(terms, self.flux, self.traps, self.reactions, self.kinetics, self.supply, cost)
         # These laws stand still within a solve, so one that reads an extent has it solved again.
         laws = [*self.potential.laws, *(self.traps.density_laws if self.traps else ())]
         self._repeats = any(reads(law, terms.extents.values()) for law in laws)
         self._solved: tuple[list[Any], Stage] | None = None  # the last steady solve, after its data
         self.forced = False  # whether the last attempt failed because bounds and balance exclude each other
+
+    def _kinetics(self, conditions: list[Any]) -> Kinetics:
+        c, names = self._terms.concentration, {*self._inputs, *self._terms.extents}
+        trapped, capacity = self.traps.symbols() if self.traps else (RuntimeValue(0.0), 0)
+        own = {"c_trapped": trapped, "c_total": c + trapped}
+        slopes = {"c_trapped": capacity, "c_total": 1 + capacity, **(self.reactions.slopes if self.reactions else {})}
+        scope = self.scope.with_fields(self.fields.among(names)).with_fields(own)
+        return Kinetics(self._body, self._terms.domain, conditions, scope, c, slopes)
 
     def forget(self) -> None:
         self._solved = None
@@ -75,7 +89,16 @@ class Integrator:
     def conditions(self, time: float) -> Data:
         self.fields.refresh()
         self.potential.update()
+        if self.kinetics:
+            self.kinetics.prepare(time)
         return self.supply.at(time)
+
+    def with_kinetics(self, data: Data) -> Data:
+        """With the outflows of the laws, as they were last evaluated."""
+        if not self.kinetics:
+            return data
+        outflows = [(part, Outflow(constant=values)) for part, values in self.kinetics.outflows()]
+        return replace(data, inflow=data.inflow - self.kinetics.outflow, outflows=[*data.outflows, *outflows])
 
     def prepare(self, time: float) -> Data:
         """Evaluate the conditions and the laws."""
@@ -93,7 +116,7 @@ class Integrator:
         data = self.prepare(time)
         bounds = self.bounds.at(time) if self.bounds else ()
         given: Any = [self.potential.version, data.prescribed, data.inflow, *data.exchange, *bounds]
-        reusable = self._solved is not None and not (self.traps or self.reactions)
+        reusable = self._solved is not None and not (self.traps or self.reactions or self.kinetics)
         same = reusable and all(map(np.array_equal, [self.flux.version, *given], self._solved[0]))  # type: ignore[index]
         if self._solved is None or parallel.anywhere(self._comm, not same):
             self._solved = None  # in case the solve fails
@@ -197,6 +220,7 @@ class Integrator:
         levels = parallel.extremes(comm, data.levels)
         natural = self._solve(data, time, start, length, guess, partial(principle, comm, past, levels, data.inflow))
         self.flux.check()
+        data = self.with_kinetics(data)
         ratio = 1.0 if self.potential.ratio is None else self.potential.ratio
         bounds = [side / ratio for side in self.bounds.at(time)] if self.bounds else natural
         c, fixed = self._terms.concentration.dat.data_ro.copy(), self.supply.prescribed.fixed
@@ -235,7 +259,7 @@ class Integrator:
             self.traps.begin(start.held, inverse * self._terms.transient)
 
         def solve(adds: bool, takes: bool) -> tuple[float, float]:
-            natural = natural_range(adds, takes)
+            natural = self._widened(natural_range(adds, takes))
             limits = self._limits(time, data) if self.bounds else natural
             if reactions:
                 reactions.begin(start.extents, length)
@@ -251,6 +275,16 @@ class Integrator:
         ):
             natural = solve(adds=True, takes=True)  # a product has turned out to give species back
         return natural
+
+    def _widened(self, natural: tuple[float, float]) -> tuple[float, float]:
+        """The maximum principle's range, out to where the laws no longer push c."""
+        if not self.kinetics:
+            return natural
+        (low, high), ratio = natural, 1.0 if self.potential.ratio is None else self.potential.ratio
+        least = 0.0 if low >= 0 else -np.inf
+        if low != least:
+            low = max(self.kinetics.bound(low, ratio, -1), least)
+        return low, self.kinetics.bound(high, ratio, 1)
 
     def stress_error(self) -> np.ndarray:
         """At the sites: the share of the stress that the solid's own iterations may have left unconverged."""

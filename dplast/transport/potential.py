@@ -11,10 +11,11 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from dplast.errors import InputError, MaterialError
 from dplast.fem import Body, Inputs, parallel
+from dplast.fem.arguments import NO_TEMPERATURE
 from dplast.fem.cells import worst_node
 from dplast.fem.graph import Edges
 from dplast.fem.kernels import pointwise
-from dplast.fem.laws import NO_TEMPERATURE, call_law, reading
+from dplast.fem.laws import call_law, reading
 from dplast.fem.symbolic import reads, scalar
 from dplast.mesh.parts import ByRegion
 from dplast.transport.swelling import SwellingStress

@@ -8,7 +8,7 @@ from ufl.classes import Expr
 
 from dplast.errors import InputError
 from dplast.fem import Body, parallel
-from dplast.fem.cells import evaluated, worst_node
+from dplast.fem.cells import evaluated, position, worst_node
 from dplast.fem.kernels import blaming, pointwise
 from dplast.fem.laws import call_law, reading
 from dplast.fem.symbolic import lift, reads, scalar
@@ -34,8 +34,8 @@ class Reactions:
             if parallel.anywhere(body.comm, inside[here, index]):
                 raise InputError(f"Two reactions in one place are called {reaction.name!r}. Give each its own name.")
             inside[here, index], self.consumes[here, index] = 1, reaction.consumes
-            with blaming("A Reaction's initial extent"):
-                start = reaction.initial
+            with blaming("A Reaction's initial extent"), reading(position(body.mesh)):
+                start = call_law("A Reaction's initial extent", reaction.initial, ())
                 start = evaluated(lift(start), body.sites.space)[here] if isinstance(start, Expr) else start
             self.initial[here, index] = start
             with reading(fields):

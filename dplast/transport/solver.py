@@ -42,15 +42,17 @@ class TransportSolver(Solver):
         self.transient = self.adaptive = terms.transient or bool(terms.reactions)
         self.conditions = terms.conditions
         initial = ByRegion(terms.domain, terms.initial, "initial value")
-        self._initial = [Load("initial", value).at_temperature(inputs.law("T")) for value in initial.materials]
         self._initial_of = body.sites.of_cells(initial.index)
         self._integrator = integrator = Integrator(body, inputs, terms, self.cost)
+        self._initial = [Load("initial", value).bound(integrator.scope, spatial=True) for value in initial.materials]
         self._flux, self._traps, self._bounds = integrator.flux, integrator.traps, integrator.bounds
         self._reactions, self._potential = integrator.reactions, integrator.potential
         self.snes = integrator.equations.snes
         self._accuracy = Accuracy(body, integrator, terms.transient)
         self._step: Step | None = None  # the trial one
+        self._kinetics = integrator.kinetics
         self.loads = [*integrator.supply.loads, *(self._bounds.varying if self._bounds else ())]
+        self.loads += self._kinetics.loads if self._kinetics else []
         self.arguments = inputs.functions | {"c": self.c} | terms.extents
         if (terms.drift and not self._potential.stressed) or any(each.at_points for each in inputs.unseen):
             parallel.warn(
@@ -79,19 +81,28 @@ class TransportSolver(Solver):
         if self.terms.transient:
             self.trial = self._initial_state(time)
         else:
-            # From zero every node would start on the lower bound, and be freed layer by layer.
-            low, high = parallel.extremes(self.comm, self._integrator.conditions(time).levels)
-            middle = np.full(self.body.space.node_set.size, (low + high) / 2 if low <= high else 0.0)
-            self.c.dat.data[:] = self._potential.concentration(middle)
+            guess = np.full(self.body.space.node_set.size, self._first_guess(time))
+            self.c.dat.data[:] = self._potential.concentration(guess)
             self.solve(time)
         self.accept()
+
+    def _first_guess(self, time: float) -> float:
+        """From zero every node would start on the lower bound, and be freed layer by layer."""
+        data = self._integrator.conditions(time)
+        low, high = parallel.extremes(self.comm, data.levels)
+        if low <= high:
+            return (low + high) / 2
+        return self._kinetics.balanced_level(parallel.total(self.comm, data.inflow)) if self._kinetics else 0.0
 
     def _initial_state(self, time: float) -> State:
         integrator, state = self._integrator, self.accepted
         if self._bounds:
             self._bounds.check("The initial concentration", time, slice(None), state.c)
         # Species has not moved yet, so the fluxes through prescribed boundaries are undefined.
-        flows = integrator.supply.flows(integrator.prepare(time), state.c, self.body.volumes)
+        data = integrator.prepare(time)
+        if self._kinetics:
+            self._kinetics.update(state.c)
+        flows = integrator.supply.flows(integrator.with_kinetics(data), state.c, self.body.volumes)
         columns = dict.fromkeys(flows, np.nan) | {"violations_pct": 0.0, "floored_pct": 0.0, "bounds_rate": 0.0}
         if self._reactions:
             columns["consumption_rate"] = np.nan
@@ -115,7 +126,7 @@ class TransportSolver(Solver):
         except StepFailure as failure:
             if self._integrator.forced:
                 failure.cause = _FORCED
-            elif self._reactions:
+            elif self._reactions and self._reactions.trouble:
                 failure.cause = self._reactions.trouble
             raise
         if not self.terms.transient:  # these are then rates, and not amounts
@@ -279,6 +290,11 @@ class TransportSolver(Solver):
             "traps": traps,
         } | self._describe_environment(fingerprint, trials)
 
+    def _law_at_fields(self, law: Callable[[], fd.Function]) -> fd.Function:
+        if self._traps:
+            self._traps.filled(1)
+        return law()
+
     def _describe_environment(self, fingerprint: Fingerprint, trials: list[Any]) -> dict[str, Any]:
         def sampled(evaluate: Callable[[], fd.Function]) -> list[Any]:
             def afresh() -> fd.Function:
@@ -295,6 +311,10 @@ class TransportSolver(Solver):
             given = fingerprint.moments(np.hstack([reactions.consumes, reactions.initial]), self._space)
             rates = [moments[:: len(self.terms.extents) + 2] for moments in sampled(reactions.evaluate)]
             found["reactions"] = [list(self.terms.extents), given, rates]
+        if kinetics := self._kinetics:
+            kinetics.prepare(fingerprint.start)
+            laws = [sampled(partial(self._law_at_fields, law)) for law in kinetics.kernels()]
+            found["laws of the conditions"] = [[moments[:1] for moments in law] for law in laws]
         if zones is not None:
             found["regions"] = fingerprint.moments(
                 1.0 * np.column_stack([self.body.sites.of_cells(zones), self._initial_of]), self._space

@@ -1,6 +1,6 @@
 """Prescribed concentrations, sources and surface fluxes as arrays at the sites."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +15,7 @@ from dplast.fem import Body, parallel
 from dplast.fem.cells import node_coordinates
 from dplast.fem.kernels import vector_assembler
 from dplast.loads.conditions import label, loads_of
-from dplast.loads.load import Load
+from dplast.loads.load import Scope
 from dplast.loads.nodal import Constraint, Constraints, NodalLoad, NodalValue, part_name
 from dplast.mesh.bodies import bodies
 from dplast.mesh.domain import Domain
@@ -33,6 +33,12 @@ from dplast.transport.potential import Potential
 PRESCRIBING, EXCHANGING = (Concentration, EquilibriumConcentration, Sieverts), (SurfaceExchange, Recombination)
 
 
+def solved_fields(condition: Any, names: Collection[str] = ()) -> list[str]:
+    """Those that a flux, a source or a surface law reads. ``names`` are the simulation's own."""
+    loads = () if isinstance(condition, PRESCRIBING) else loads_of(condition).values()
+    return [name for load in loads for name in load.asks_for(names)]
+
+
 def check_conditions(domain: Domain, conditions: Sequence[Any], self_levelling: bool) -> None:
     """Refuse unknown names, two conditions on one boundary, and a steady problem with no level."""
     space = fd.FunctionSpace(domain.mesh, "CG", 1)
@@ -40,7 +46,10 @@ def check_conditions(domain: Domain, conditions: Sequence[Any], self_levelling: 
     for condition in conditions:
         if not isinstance(condition, PRESCRIBING):
             part_of(domain, condition).measure(1)
-        if isinstance(condition, (*PRESCRIBING, *EXCHANGING)):
+        reads_species = bool({"c", "c_trapped", "c_total"}.intersection(solved_fields(condition)))
+        if isinstance(condition, Source):
+            self_levelling |= reads_species
+        elif reads_species or isinstance(condition, (*PRESCRIBING, *EXCHANGING)):
             anchored[Boundary(domain, condition.where).nodes(space)] = True
     for first, second in combinations([other for other in conditions if not isinstance(other, Source)], 2):
         one_prescribes = isinstance(first, PRESCRIBING) or isinstance(second, PRESCRIBING)
@@ -103,19 +112,19 @@ class _RootOfPressure(NodalValue):
 
 class Supply:
     def __init__(
-        self, body: Body, domain: Domain, conditions: Sequence[Any], potential: Potential, temperature: Load | None
+        self, body: Body, domain: Domain, conditions: Sequence[Any], potential: Potential, scope: Scope
     ) -> None:
         self.body, self._potential, space = body, potential, body.space
         self._warned = parallel.Warned(body.comm)
 
         def integral(condition: Any, name: str) -> NodalLoad:
             form = partial(body.weighted, measure=part_of(domain, condition).measure(4))
-            return NodalLoad(loads_of(condition)[name], body.sites.space, form).at_temperature(temperature)
+            return NodalLoad(loads_of(condition)[name], body.sites.space, form).bind(scope)
 
         def nodal(condition: Any, name: str) -> NodalValue:
             kind = _RootOfPressure if name == "pressure" else NodalValue
             boundary = Boundary(domain, condition.where)
-            value = kind(loads_of(condition)[name], space, boundary.nodes(space)).at_temperature(temperature)
+            value = kind(loads_of(condition)[name], space, boundary.nodes(space)).bind(scope)
             self._on[value] = self._sites_on(boundary, value.nodes)
             return value
 

@@ -8,14 +8,16 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import MaterialError
-from dplast.fem import Body
+from dplast.fem import Body, parallel
 from dplast.fem.cells import evaluated, worst_node
 from dplast.fem.kernels import blaming, pointwise, vector_assembler
 from dplast.fem.laws import also_reading, call_law, reading
 from dplast.fem.recovery import AtSites
-from dplast.fem.symbolic import RuntimeValue, is_function, lift, scalar
+from dplast.fem.symbolic import RuntimeValue, is_function, lift, reads, scalar
 from dplast.materials.species import Trap, initially_trapped, trapped
 from dplast.transport.terms import Placed, Terms
+
+_ITERATIONS = 100
 
 
 class Traps:
@@ -32,12 +34,54 @@ class Traps:
         self._densities = [self._density(*trap) for trap in traps]
         variable, each = ufl.variable(c), [(index, trap) for index, (trap, _) in enumerate(traps)]
         extents = {name: terms.extents[name] + slope * (variable - c) for name, slope in slopes.items()}
-        with reading(fields), also_reading(extents):
+        self._total = body.at_sites()  # what the laws read as c_trapped
+        total = ufl.variable(self._total)
+        with reading(fields), also_reading(extents | {"c_trapped": total, "c_total": variable + total}):
             laws = [trapped(trap, variable, given[i], given[self.count + i], self._inverse_step) for i, trap in each]
-            self._initial = [initially_trapped(trap, c, given[i]) for i, trap in each]
-        self.update = pointwise(
+            self._initial = [initially_trapped(trap, variable, given[i]) for i, trap in each]
+        self._evaluate = pointwise(
             ufl.as_vector([*laws, *(ufl.diff(law, variable) for law in laws)]), self._result, "A trap"
         )
+        self._sums = None  # if the laws read the total: what they make of it in a step, and at the start
+        if reads(sum(laws), [self._total]):
+            self._sums = [
+                pointwise(ufl.as_vector([sum(x), ufl.diff(sum(x), total)]), body.at_sites(2), "A trap")
+                for x in (laws, self._initial)
+            ]
+
+    def update(self) -> fd.Function:
+        """What they hold at the current c."""
+        if not self._sums:
+            return self._evaluate()
+        feedback = self._find_total(self._sums[0])
+        self._evaluate().dat.data[:, self.count :] /= (1 - feedback)[:, None]
+        return self._result
+
+    @np.errstate(all="ignore")
+    def _find_total(self, summed: Callable[[], fd.Function]) -> np.ndarray:
+        """Solve ``total = summed(total)`` by Newton's method within brackets, and return the slope of the sum.
+
+        Where it has several solutions, the search starts from what the traps held before. A failure leaves NaN.
+        """
+        total = self._given.dat.data_ro[:, self.count :].sum(axis=1)
+        low, high = np.full((2, len(total)), [[-np.inf], [np.inf]])
+        for _ in range(_ITERATIONS):
+            self._total.dat.data[:] = total
+            value, slope = summed().dat.data_ro.T
+            unsolved = np.abs(value - total) > 1e-14 * np.abs(value) * (1 + np.abs(slope))
+            if not parallel.anywhere(self.body.comm, unsolved):
+                return slope.copy()
+            low, high = np.where(value > total, total, low), np.where(value < total, total, high)
+            newton = total + (value - total) / (1 - slope)
+            otherwise = np.where(np.isfinite(high - low), (low + high) / 2, value)
+            total = np.where(unsolved, np.where((low < newton) & (newton < high), newton, otherwise), total)
+        self._total.dat.data[unsolved] = np.nan
+        return slope.copy()
+
+    def symbols(self) -> tuple[Expr, Expr]:
+        """The ``total`` and the ``capacity``."""
+        entries = list(self._result)
+        return sum(entries[: self.count]), sum(entries[self.count :])
 
     def _density(self, trap: Trap, cells: np.ndarray | None) -> Callable[[], np.ndarray]:
         body, name, sides = self.body, "The trap density", self.body.sites.sides
@@ -83,6 +127,9 @@ class Traps:
     def initial(self) -> np.ndarray:
         self.prepare()
         self.check()
+        if self._sums:
+            self.begin(np.zeros_like(self.held), 0.0)
+            self._find_total(self._sums[1])
         return np.column_stack([evaluated(law, self.body.sites.space) for law in self._initial])
 
     @property

@@ -1,0 +1,101 @@
+"""The time as a field, for laws that read ``t``. A simulation has it only if one does."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Condition, Expr, GeometricQuantity
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from dplast.fem import Body, Field, Inputs, Layout, Solver, Verdict
+from dplast.fem.laws import Timed
+from dplast.fem.symbolic import RuntimeValue, without_variables
+from dplast.loads.load import Load
+from dplast.loads.nodal import NodalValue
+from dplast.mesh.domain import Domain
+
+# Where the time is mixed with other fields, a law cannot be searched for a pulse as a load is. Each step covers at
+# most this share of the interval, or of the time so far.
+_SHARE = 1 / 32
+
+
+class Clock:
+    """``laws`` is filled while the other problems are built, which is before this one is."""
+
+    stage = 0
+
+    def __init__(self, domain: Domain, laws: Sequence[Timed]) -> None:
+        self.domain, self._laws = domain, laws
+        self.offers = {"t": Field(prescribed=True)}
+
+    def build(self, body: Body, inputs: Inputs) -> "ClockSolver":
+        solver = ClockSolver(body, inputs)
+        solver.loads = [NodalValue(load, body.space) for load in _as_loads(self._laws)]
+        return solver
+
+
+def _as_loads(laws: Sequence[Timed]) -> list[Load]:
+    """The parts of laws that depend on the time alone. Steps then end at their jumps and peaks."""
+    clock, parts = RuntimeValue(0.0), dict[Expr, str]()
+    for name, value, field in laws:
+        timed = ufl.replace(without_variables(value), {field: clock})
+        parts |= dict.fromkeys(_of_time_alone(timed, clock), name)
+
+    def load(part: Expr, name: str) -> Load:
+        def given(time: float) -> float:
+            clock.assign(time)
+            return float(part.evaluate((), {}, (), {}))
+
+        return Load(name, given, "laws in time")
+
+    return [load(part, name) for part, name in parts.items()]
+
+
+def _of_time_alone(expression: Expr, clock: Expr) -> Iterator[Expr]:
+    terminals = list(traverse_unique_terminals(expression))
+    if expression is clock or not any(each is clock for each in terminals):
+        return
+    spatial = any(isinstance(each, fd.Function | GeometricQuantity) for each in terminals)
+    if isinstance(expression, Condition) and not spatial:
+        yield ufl.conditional(expression, 1, 0)
+    elif not (isinstance(expression, Condition) or spatial or expression.ufl_shape or expression.ufl_free_indices):
+        yield expression
+    else:
+        for operand in expression.ufl_operands:
+            yield from _of_time_alone(operand, clock)
+
+
+class ClockSolver(Solver):
+    name = "clock"
+    layout = Layout(timed=False)
+
+    def reset(self, time: float) -> None:
+        self._accepted = self._trial = time
+
+    def solve(self, time: float, fraction: float) -> None:
+        # A field is interpolated with rounding, which must not put it on the wrong side of a jump in a law.
+        self._trial = time + (16 if self._attempt.instant else -16) * math.ulp(time)
+
+    def verdict(self) -> Verdict:
+        attempt = self._attempt
+        if attempt.instant or attempt.tolerance is None:
+            return Verdict()
+        return Verdict(attempt.length / (_SHARE * max(attempt.interval, attempt.elapsed)), 1, "a law that reads t")
+
+    def accept(self) -> None:
+        self._accepted = self._trial
+
+    def rollback(self) -> None:
+        self._trial = self._accepted
+
+    def field(self, name: str) -> np.ndarray:
+        return np.full(self.body.space.node_set.size, self._trial)
+
+    def state(self) -> dict[str, Any]:
+        return {"t": self._accepted}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.reset(state["t"])
