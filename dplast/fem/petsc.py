@@ -1,5 +1,6 @@
 """Named PETSc presets, and users' options laid over them."""
 
+import pkgutil
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -46,7 +47,20 @@ def check_solver(solver: SolverChoice) -> None:
     names = "auto", "amg", "direct"
     if not isinstance(solver, Mapping) and solver not in names:
         raise InputError(f"solver must be {', '.join(map(repr, names))} or a dict of PETSc options, not {solver!r}.")
-    _own(solver)
+    for key, value in _own(solver).items():
+        if key.endswith("python_type") and _needs_forms(str(value)):
+            raise InputError(
+                f"The solver option {key}={value!r} needs a problem that is made of Firedrake forms, and dplast gives "
+                "PETSc assembled matrices. Name the inner preconditioner itself, as in {'pc_type': 'lu'}."
+            )
+
+
+def _needs_forms(python_type: str) -> bool:
+    try:
+        found = pkgutil.resolve_name(python_type)
+    except (ImportError, AttributeError, ValueError):  # which PETSc will report
+        return False
+    return any(base.__module__.startswith("firedrake") for base in getattr(found, "__mro__", ()))
 
 
 def _own(solver: SolverChoice) -> dict[str, Any]:
@@ -59,7 +73,12 @@ def _own(solver: SolverChoice) -> dict[str, Any]:
         options = {None: None}
     if not all(isinstance(key, str) and re.fullmatch(r"-?[A-Za-z]\S*", key) for key in options):
         raise InputError(f"Each key of solver must be one PETSc option, such as 'ksp_type'. It is {solver!r}.")
-    return {key.lstrip("-"): value for key, value in options.items()}
+    own = {key.lstrip("-"): value for key, value in options.items()}
+    # These would stop without a test of convergence. On a linear problem, Newton's method does what ksponly does.
+    own.pop("snes_norm_schedule", None)
+    if str(own.get("snes_type")).lower() in ("ksponly", "ksptransposeonly"):
+        del own["snes_type"]
+    return own
 
 
 def sets(solver: SolverChoice, *prefixes: str) -> bool:
@@ -151,16 +170,23 @@ class Nonlinear:
                 "Check their spelling, and that they belong to the chosen solver.",
             )
 
+    def iterate(self, x: PETSc.Vec) -> int:
+        """Solve from ``x``, and return PETSc's reason for stopping. A mere count of iterations is a failure."""
+        snes, reasons = self.snes, PETSc.SNES.ConvergedReason
+        with self.applied():
+            snes.solve(None, x)
+        if snes.getConvergedReason() == reasons.CONVERGED_ITS:
+            snes.setConvergedReason(reasons.DIVERGED_MAX_IT)
+        return snes.getConvergedReason()
+
     def solve(self, x: PETSc.Vec, guess: Any, line_search: str | None = None) -> bool:
         """Whether it converges from ``guess``, with its own line search or with this one."""
         search = self.snes.getLineSearch()
         own = search.getType()
         x.array[:] = guess
         search.setType(line_search or own)
-        with self.applied():
-            self.snes.solve(None, x)
+        converged = self.iterate(x) > 0
         search.setType(own)
-        converged = self.snes.getConvergedReason() > 0
         if not converged:
             self.forget_failure()
         return bool(converged)

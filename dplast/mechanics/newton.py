@@ -100,9 +100,7 @@ class Newton:
         while guess.predict and not self._predict() and self._linear.recover():
             pass
         while True:
-            with self._nonlinear.applied():
-                self.snes.solve(None, self._x)
-            reason = self.snes.getConvergedReason()
+            reason = self._nonlinear.iterate(self._x)
             if reason > 0:
                 break
             failure = self._failure(reason)
