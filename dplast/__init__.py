@@ -8,12 +8,17 @@ import importlib
 import importlib.util
 import os
 import sys
+import warnings
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from dplast.errors import ConvergenceError, DplastError, DplastWarning, InputError, MaterialError
 
 __version__ = "0.1.0"
+_FIREDRAKE = "2026.10"
 
 # Firedrake runs one thread on each rank, and warns unless this says so.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -32,6 +37,15 @@ __all__ = [  # noqa: F405
 ]  # fmt: skip
 
 
+@cache
+def _check_firedrake() -> None:
+    """pip does not install Firedrake with dplast, and so does not hold it to the bound in setup.cfg."""
+    with suppress(metadata.PackageNotFoundError):
+        if not (found := metadata.version("firedrake")).startswith(f"{_FIREDRAKE}."):
+            message = f"dplast is tested with Firedrake {_FIREDRAKE} alone, and this is {found}. Run dplast's tests."
+            warnings.warn(message, DplastWarning, stacklevel=3)
+
+
 def __getattr__(name: str) -> Any:
     if name not in (*__all__, "plot", "plate"):
         raise AttributeError(f"module 'dplast' has no attribute {name!r}")
@@ -42,6 +56,7 @@ def __getattr__(name: str) -> Any:
             "`scripts/setup.sh --stack-only DIR` builds it into a virtual environment of your choice.\n"
             "Elsewhere, follow https://www.firedrakeproject.org/install.html and install dplast beside it."
         )
+    _check_firedrake()
     if name in __all__:
         return getattr(importlib.import_module("dplast._api"), name)
     return importlib.import_module(f"dplast.{name}")
