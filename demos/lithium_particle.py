@@ -10,21 +10,35 @@ import ufl
 import dplast as dp
 
 
-def cycle(radius, solid, diffusivity, surface, times, kinematics="small", drift=None):
+def cycle(radius, solid, diffusivity, surface, times, kinematics="small", **options):
     sphere = dp.line_mesh(np.linspace(0, radius, 81), hypothesis="spherical")
     mechanics = dp.Mechanics(sphere, solid, kinematics=kinematics)
-    transport = dp.Transport(sphere, dp.Diffusivity(diffusivity), [surface], (0, 1), transient=True, drift=drift)
+    transport = dp.Transport(sphere, dp.Diffusivity(diffusivity), [surface], (0, 1), transient=True, **options)
     return dp.Simulation(mechanics, transport).run(times, probes={"centre": 0, "surface": radius})
 
 
 # Lithium's partial molar volume (m3/mol) both swells the graphite and drives lithium towards tension.
 molar_volume, c_max = 3.1e-6, 28700  # c_max in mol/m3
+faraday, thermal_voltage = 96485, 0.025693
+voltage = dp.Ramp([0, 30, 900, 930], [0.25, 0, 0, 0.35])  # against lithium
+
+
+def butler_volmer(c, hydrostatic_stress, t):
+    """The outward flux. Tension raises the potential at which graphite is in equilibrium."""
+    stages = ((0.0909, 29.8538, 0.1234), (0.04478, 14.9159, 0.2769), (0.0205, 30.4444, 0.6103))
+    equilibrium = 1.9793 * ufl.exp(-39.3631 * c) + 0.2482 - sum(a * ufl.tanh(b * (c - at)) for a, b, at in stages)
+    overpotential = voltage(t) - equilibrium - molar_volume * 1e6 * hydrostatic_stress / faraday
+    exchange = 6.48e-7 * 1000**0.5 * ufl.sqrt(c * (1 - c)) / faraday * 1e6  # in 1,000 mol/m3 of electrolyte
+    return 2 * exchange * ufl.sinh(overpotential / (2 * thermal_voltage))
+
+
 graphite = cycle(
     5,
     dp.Solid(dp.Elasticity(15e3, 0.3), dp.PerfectPlasticity(30), 1500, dp.Swelling(molar_volume * c_max / 3)),
     0.039,
-    dp.SurfaceExchange("right", coefficient=0.01, ambient=dp.Ramp([0, 30, 900, 930], [0, 1, 1, 0])),
+    dp.Flux("right", butler_volmer),
     np.unique([start + 900 * np.linspace(0, 1, 21) ** 2 for start in (0, 900)]),
+    initial=0.1,
     drift=dp.StressDrift(molar_volume * 1e6, temperature=298.15),  # J/(mol MPa), as stress is in MPa
 )
 

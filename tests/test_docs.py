@@ -88,7 +88,7 @@ def test_the_particles_surfaces_yield_both_ways():
     assert hoop.min() < -1000
     assert_close(hoop[-1], 1000 * np.exp(-2 * 1000 * 0.5 / 40e3), 1e-3)
     for history in (script["graphite"], script["silicon"]):
-        assert 0 == history["c_min"].min() < history["c_max"].max() <= 1
+        assert 0 <= history["c_min"].min() < history["c_max"].max() <= 1
         np.testing.assert_allclose(history["stored"], history["supplied"], atol=1e-6 * history["stored"].max())
     # The elastic changes of volume cancel only once the moduli are uniform again.
     assert_close(script["volume"][-1], 1 + 3 * script["silicon"]["c_mean"][-1], 1e-3)
