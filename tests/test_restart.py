@@ -10,6 +10,7 @@ import signal
 import time
 
 import cracking
+import kinetic
 import numpy as np
 import pytest
 import resumable
@@ -44,7 +45,7 @@ def kill_session(leader):
                 os.kill(pid, signal.SIGKILL)
 
 
-@pytest.mark.parametrize(("before", "after"), [long(1, 2), (2, 1)])
+@pytest.mark.parametrize(("before", "after"), [long(1, 2), long(2, 1)])
 def test_killed_and_resumed_on_other_ranks(folder, whole, before, after):
     with start_python(resumable.__file__, folder, ranks=before) as process:
         assert any(line.startswith("step 2/") for line in process.stdout)
@@ -69,7 +70,7 @@ def test_rows_past_the_checkpoint_are_not_doubled(folder, whole):
     check(folder, whole)
 
 
-@pytest.mark.parametrize(("name", "tolerance"), [("format1", 0.02), ("format2", 1e-5), ("format3", 1e-5)])
+@pytest.mark.parametrize(("name", "tolerance"), [("format1", 0.02), *((f"format{n}", 1e-5) for n in (2, 3, 4))])
 def test_every_format_still_opens(folder, whole, name, tolerance):
     """Format 1's rows come from first-order steps, and so few that a flow or a count of cells depends on them.
 
@@ -83,7 +84,7 @@ def test_every_format_still_opens(folder, whole, name, tolerance):
     results = [column for column in stored if not column.endswith(skipped)]
     assert_histories_agree(*({name: each[name][2:] for name in results} for each in (history, whole)), tolerance)
     assert list(history) == list(whole)
-    assert np.isnan(history["plastic_area_pct"]).tolist() == [name != "format3"] * 3 + [False] * 2
+    assert np.isnan(history["plastic_area_pct"]).tolist() == [name in ("format1", "format2")] * 3 + [False] * 2
     with np.load(DATA / name / "snapshots" / "step2.npz") as snapshot:
         np.testing.assert_array_equal(history.snapshots[0.05]["c"], snapshot["c"])
 
@@ -156,3 +157,13 @@ def test_a_stored_run_with_layers_finite_strain_and_damage_resumes(folder):
     assert_histories_agree(resumed, {name: whole[name] for name in ("time", *names)}, 1e-3)
     np.testing.assert_array_equal(resumed["c_P"][:2], dp.read_history(DATA / "format3_cracking")["c_P"])
     assert resumed.snapshots[0.2]["damage"].max() == pytest.approx(whole["damage_max"][1], rel=1e-3)
+
+
+def test_a_stored_run_with_rate_laws_that_ended_between_two_times_resumes(folder):
+    stored = dp.read_history(DATA / "format4_kinetic")
+    resumed = kinetic.run(shutil.copytree(DATA / "format4_kinetic", folder / "run"))
+    whole = kinetic.run(folder / "whole")
+    assert 0.15 < stored["time"][-1] < resumed["time"][-1] == 0.3
+    np.testing.assert_array_equal(resumed["c_P"][: len(stored["time"])], stored["c_P"])
+    for name in ("c_P", "content", "flux_left", "supplied"):
+        assert resumed[name][-1] == pytest.approx(whole[name][-1], rel=1e-3)
