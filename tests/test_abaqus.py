@@ -6,7 +6,7 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from support import DATA, area, assert_close, centre, check_stretched_bar, held_nodes, length, run, saved, warns
+from support import DATA, area, assert_close, centre, check_stretched_bar, held_nodes, length, long, run, saved, warns
 
 import dplast as dp
 
@@ -138,7 +138,7 @@ FACES = json.loads((DECKS / "faces.json").read_text())
 
 
 @pytest.mark.filterwarnings("ignore::dplast.DplastWarning")
-@pytest.mark.parametrize("kind", FACES)
+@pytest.mark.parametrize("kind", [long(kind) if kind in ("C3D15", "C3D6") else kind for kind in FACES])
 def test_faces_and_node_orders_are_calculixs(folder, kind):
     """CalculiX's areas and centres of the faces of one distorted element.
 

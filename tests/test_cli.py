@@ -19,6 +19,7 @@ def plate(*flags, **options):
     return python("-m", "dplast", "plate", *flags, **options)
 
 
+@pytest.mark.long
 def test_flags_reach_the_problem(folder):
     flags = ["--model", "II", "--c-ref", "1", "--zeta", "-0.9", "--phi", "2", "--d1", "1", "--d2", "500"]
     code, output = plate(*flags, "--mesh", PLATE_MESH, "--out", folder, *QUICK)
@@ -75,6 +76,7 @@ def test_without_firedrake_the_error_says_how_to_get_it():
     assert "ImportError: dplast needs Firedrake" in python("-S", "-c", "from dplast.plate import Plate", cwd=ROOT)[1]
 
 
+@pytest.mark.long
 def test_new_numbers_compile_nothing(folder):
     """The child counts the calls to the form compiler."""
     script = """
@@ -134,3 +136,8 @@ def test_figures_of_an_earlier_run_do_not_pass_for_the_new_ones(folder):
     assert (code, "unknown origin" in output) == (1, True)
     assert plate("--mesh", PLATE_MESH, "--out", folder, "--overwrite", *QUICK)[0] == 0
     assert [path.name for path in folder.glob("figures/*")] == ["mine.png"]
+
+
+def test_another_series_of_firedrake_is_pointed_out():
+    script = "import dplast; dplast.metadata.version = lambda name: '2027.4.0'; dplast._check_firedrake()"
+    assert "and this is 2027.4.0" in python("-c", script)[1]

@@ -18,6 +18,7 @@ from support import (
     assert_histories_agree,
     box,
     imbalance,
+    long,
     long_on_two_ranks,
     mapped,
     measured,
@@ -44,7 +45,7 @@ ELEMENTS = {
     "3d": lambda: (box(1, 1, 1, hexahedral=True), "3d", 1),
     "spherical": lambda: (dp.line_mesh([0, 0.5, 1]), "spherical", 2),
 }
-BARS = ["plane_stress", "axisymmetric", "3d"]
+BARS = ["plane_stress", "axisymmetric", long("3d")]
 
 
 def metal(modulus=1000, kinematic=0, swelling=0, strength=YIELD):
@@ -85,7 +86,7 @@ def test_the_logarithm_and_its_derivatives_at_equal_stretches_too(size, stretche
     )
 
 
-@pytest.mark.parametrize("element", ELEMENTS)
+@pytest.mark.parametrize("element", ["plane_stress", "plane_strain", "axisymmetric", long("3d"), "spherical"])
 def test_the_tangent_equals_finite_differences(element):
     domain, hypothesis, degree = ELEMENTS[element]()
     random, kind = np.random.default_rng(1), Element(domain, hypothesis, degree, "auto", 1, "finite")
@@ -146,7 +147,7 @@ def test_a_dead_load_stops_at_consideres_limit():
     assert_close(600 * stopped.value.time, slope / np.exp(1 - YIELD / 1000), 0.005)
 
 
-@pytest.mark.parametrize("element", ["plane_stress", "plane_strain", "3d"])
+@pytest.mark.parametrize("element", ["plane_stress", "plane_strain", long("3d")])
 def test_a_strained_body_turns_with_its_stress(element):
     domain, hypothesis, degree = ELEMENTS[element]()
     size, x = domain.dimension, fd.SpatialCoordinate(domain.mesh)
@@ -204,7 +205,7 @@ def test_small_loads_give_the_small_strain_answer(element):
         conditions = [dp.Displacement("bottom", x=0, y=0), dp.Pressure("top", load), dp.BodyForce(x=1e-5)]
         solid = metal(2e4, 1e4, strength=5e-5)
         mechanics = dp.Mechanics(domain, solid, hypothesis, conditions, degree, kinematics=kinematics)
-        return run(mechanics, None, [0, 0.7, 1, 2], {"A": (0.7, 0.2)})
+        return run(mechanics, None, [0, 0.7, 1, 2], {"A": (0.7, 0.2)}, stepping=dp.Stepping(tolerance=None))
 
     warnings.filterwarnings("ignore", "Plastic flow changes direction")
     small = solve("small")
@@ -213,7 +214,8 @@ def test_small_loads_give_the_small_strain_answer(element):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("element", ["plane_stress", "axisymmetric", "3d"])
+@pytest.mark.parametrize("element", ["plane_stress", "axisymmetric", long("3d")])
+@long_on_two_ranks
 def test_a_pressure_acts_on_the_deformed_surface(element):
     pressure = dp.Ramp([0, 1, 1], [0, 500, 700])
     mechanics = block(element, metal(), dp.Pressure("top", pressure))
@@ -258,6 +260,7 @@ def test_a_tube_doubles_its_bore_without_locking(quadrilateral, degree):
     assert_close(virial, pressure * np.pi / 2 * 2**2, 0.01)
 
 
+@pytest.mark.long
 def test_an_inverted_cell_is_named_and_a_buckling_column_is_pointed_out():
     crushed = block(
         "plane_stress", dp.Solid(dp.Elasticity(1, 0)), dp.Displacement("top", y=lambda t: -1.2 * t), solver="amg"
@@ -303,6 +306,7 @@ def sheared(folder, times, kinematics="finite", **options):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("conservative", [False, True])
+@long_on_two_ranks
 def test_species_in_a_sheared_block_balances_and_resumes(folder, conservative):
     warnings.filterwarnings("ignore", "Plastic flow changes direction|At t = .* the bounds")
     whole = sheared(None, times := [0, 0.25, 0.5], conservative=conservative)

@@ -7,7 +7,7 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
-from support import DATA, area, centre, check_stretched_bar, held_nodes, length, saved, warns
+from support import DATA, area, centre, check_stretched_bar, held_nodes, length, long, saved, warns
 
 import dplast as dp
 from dplast.mesh.shapes import SHAPES
@@ -46,7 +46,7 @@ def check_patch(domain, degree=1):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("name", "degree"), [("plane1", 1), ("wedge1", 1), ("pyramid1", 1), ("plane2", 2)])
+@pytest.mark.parametrize(("name", "degree"), [("plane1", 1), ("wedge1", 1), ("pyramid1", 1), long("plane2", 2)])
 def test_patch(name, degree):
     domain = dp.read_mesh(MIXED / f"{name}.msh")
     named = length(domain, list(domain.boundaries))

@@ -68,7 +68,7 @@ def bar(cells=200, left=0):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("element", ELEMENTS)
+@pytest.mark.parametrize("element", ["plane_stress", "plane_strain", "axisymmetric", long("3d")])
 @pytest.mark.parametrize("model", PEAKS)
 def test_a_uniform_bar_peaks_and_unloads_with_its_damage(element, model):
     critical = np.sqrt(GC / (3 * LENGTH * E)) if model == "AT2" else PEAKS["AT1"] / E
@@ -126,7 +126,7 @@ def test_a_split_spares_compression(element):
     assert history["damage_max"][0] == pytest.approx(uniform_damage("AT2", shear), abs=1e-6)
 
 
-@pytest.mark.parametrize("element", ["plane_stress", "plane_strain", "axisymmetric", "3d"])
+@pytest.mark.parametrize("element", ["plane_stress", "plane_strain", "axisymmetric", long("3d")])
 @pytest.mark.parametrize("split", [None, "volumetric", "spectral"])
 @pytest.mark.parametrize("kinematics", ["small", "finite"])
 def test_the_damaged_tangent_equals_finite_differences(element, split, kinematics):
@@ -147,7 +147,12 @@ def test_the_damaged_tangent_equals_finite_differences(element, split, kinematic
 
 @pytest.mark.parametrize(
     ("element", "share", "kinematics"),
-    [("plane_stress", 0, "small"), ("plane_stress", 1, "small"), ("axisymmetric", 0.1, "finite"), ("3d", 0.3, "small")],
+    [
+        ("plane_stress", 0, "small"),
+        ("plane_stress", 1, "small"),
+        long("axisymmetric", 0.1, "finite"),
+        long("3d", 0.3, "small"),
+    ],
 )
 def test_a_ductile_bar_and_its_energies(element, share, kinematics):
     mechanics = block(
@@ -179,13 +184,14 @@ def test_the_toughness_reads_species_heat_and_products_by_region():
     assert_close(history["damage_max"], uniform_damage("AT2", E * 2e-6, GC / np.array([5, 8])), 1e-3)
     given = block("plane_stress", dp.Displacement("top", y=0.002), concentration=3)
     assert_close(
-        break_(given, [0], lambda x: GC / (1 + x))["damage_max"], uniform_damage("AT2", E * 2e-6, GC / 4), 1e-4
+        break_(given, [0], lambda c: GC / (1 + c))["damage_max"], uniform_damage("AT2", E * 2e-6, GC / 4), 1e-4
     )
 
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("plastic", [False, True])
 @pytest.mark.parametrize("kinematics", ["small", "finite"])
+@long_on_two_ranks
 def test_a_dead_load_breaks_a_bar_when_the_species_has_weakened_it(plastic, kinematics, folder):
     """One requested time, long after. A thin bar fills evenly: c = 1 - exp(-t)."""
     domain, load = bar(50), 0.8 * np.sqrt(3 * E * GC / (8 * 0.1))
@@ -260,7 +266,7 @@ def test_a_tough_bar_that_collapses_has_ruptured_then(kinematics):
     assert_close(history["time"][1], slope / np.exp(1 - 1.5 / modulus) if modulus else 1.5, 0.002)
 
 
-@pytest.mark.parametrize("kinematics", ["small", long("finite")])
+@pytest.mark.parametrize("kinematics", [long("small"), long("finite")])
 def test_a_thin_ductile_tube_bursts(kinematics):
     """It flows at the pressure ``2/sqrt(3) sigma_y ln(b/a)``, and its plastic work soon breaks it."""
     domain = mapped(
@@ -307,6 +313,7 @@ def coarse_square(folder, times, toughness=2.7, **options):
 
 
 @pytest.mark.parallel([1, 2])
+@long_on_two_ranks
 def test_a_notched_square_parts_stops_resumes_and_is_drawn(folder):
     times = [0.003, 0.005, 0.012, 0.013]
 

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from support import DATA, ELASTIC, YIELD, YOUNG, bar, mapped, paraview_grid, rectangle, run, warns
+from support import DATA, ELASTIC, YIELD, YOUNG, bar, long, mapped, paraview_grid, rectangle, run, warns
 
 import dplast as dp
 from dplast.fem import cells
@@ -113,7 +113,7 @@ PLACES = {
 
 
 @pytest.mark.parametrize("place", PLACES)
-@pytest.mark.parametrize("kind", IMPOSSIBLE)
+@pytest.mark.parametrize("kind", [long(kind) if kind == "too long" else kind for kind in IMPOSSIBLE])
 def test_an_expression_that_cannot_work_is_a_plain_error(kind, place):
     domain = rectangle()
     with pytest.raises(dp.InputError):
@@ -218,7 +218,7 @@ def test_cell_means_are_weighted(folder):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("hypothesis", "share"), [("plane_stress", 25), ("axisymmetric", 6.25)])
+@pytest.mark.parametrize(("hypothesis", "share"), [("plane_stress", 25), long("axisymmetric", 6.25)])
 def test_the_plastic_area_does_not_count_cells(hypothesis, share):
     """Half of the cells, with a quarter of the width, are the weaker ones."""
     domain = mapped(rectangle(4, 1), lambda x, y: (x**2, y))

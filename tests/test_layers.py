@@ -10,6 +10,7 @@ from support import (
     assert_close,
     box,
     imbalance,
+    long,
     long_on_two_ranks,
     measured,
     paraview_grid,
@@ -75,7 +76,7 @@ def test_a_sphere_fills_as_crank_says():
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", [long(shape) if shape == "hexahedra" else shape for shape in SHAPES])
 def test_two_layers_each_show_their_own_side(shape, folder):
     domain, S = halves(SHAPES[shape]()), {"a": 3, "b": 12}
     transport = dp.Transport(domain, D, [dp.Sieverts("left", 4), dp.Concentration("right", 6)], solubility=S)

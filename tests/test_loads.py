@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import ELASTIC, YIELD, YOUNG, assert_close, bar, interval, run, warns
+from support import ELASTIC, YIELD, YOUNG, assert_close, bar, interval, long_on_two_ranks, run, warns
 
 import dplast as dp
 from dplast.loads.load import Load
@@ -84,6 +84,7 @@ def test_a_pulse_in_an_expression(kind):
 
 
 @pytest.mark.parallel([1, 2])
+@long_on_two_ranks
 def test_a_source_that_travels_across_the_body():
     domain = interval(50)
     x = fd.SpatialCoordinate(domain.mesh)[0]

@@ -218,6 +218,7 @@ def test_tangent_equals_finite_differences(specimen):
     check_tangent(specimen)
 
 
+@pytest.mark.long
 def test_tangent_with_projected_dilatation():
     check_tangent(Specimen("axisymmetric", rectangle(quadrilateral=True)))
 

@@ -63,6 +63,7 @@ def test_hills_cylinder(hypothesis, element):
     assert_close(stopped.value.history["ux_b"][:3], [0.05779, 0.08703, 0.15378], rtol=0.02)
 
 
+@pytest.mark.long
 def test_boomeramg_handles_nearly_incompressible_flow_in_3d():
     """Hill's closed form for an incompressible cylinder, with the plastic front at r = 170."""
     k, mu, front = 0.24 / np.sqrt(3), 210 / (2 * 1.499), 170
@@ -148,7 +149,7 @@ def test_kirsch():
     assert errors[1] < min(errors[0] / 2, 0.02)
 
 
-@pytest.mark.parametrize(("quadrilateral", "degree"), [(False, 1), (False, 2), (True, 1), long(True, 2)])
+@pytest.mark.parametrize(("quadrilateral", "degree"), [(False, 1), long(False, 2), (True, 1), long(True, 2)])
 def test_manufactured_elasticity(quadrilateral, degree):
     errors = []
     for n in (16, 32):

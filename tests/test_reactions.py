@@ -18,7 +18,7 @@ from support import (
     bar,
     box,
     imbalance,
-    long_on_two_ranks,
+    long,
     measured,
     paraview_grid,
     rectangle,
@@ -60,7 +60,7 @@ def test_a_first_order_sink_under_steady_diffusion(dimension):
 
 @pytest.mark.parametrize(
     ("sites", "options"),
-    [(1, {}), (10, {"conservative": True}), (100, {"transient": False})],
+    [(1, {}), long(10, {"conservative": True}), long(100, {"transient": False})],
 )
 def test_an_oxidation_front(sites, options):
     m = brentq(lambda m: m * np.exp(m * m) * erf(m) - 1 / (sites * np.sqrt(np.pi)), 0, 2)
@@ -172,7 +172,7 @@ def test_bad_reactions_are_refused():
             dp.Reaction(1, **arguments)
     for reactions, message in (
         ([dp.Reaction(1), dp.Reaction(2)], "Two reactions in one place are called 'extent'"),
-        ([dp.Reaction(lambda x: x)], "asks for x; name its arguments from: .*extent, c"),
+        ([dp.Reaction(lambda u: u)], "asks for u; name its arguments from: .*extent, c"),
         ([lambda c: c], "reactions must be Reaction objects"),
     ):
         with pytest.raises(dp.InputError, match=message):
@@ -206,7 +206,7 @@ def everything(folder, times, peak=400, ratio=4, speed=2, edge=0.5, resume=True)
 
 
 @pytest.mark.parallel([1, 2])
-@long_on_two_ranks
+@pytest.mark.long
 def test_everything_together_balances_and_resumes(folder):
     warnings.filterwarnings("ignore", "Plastic flow changes direction")
     times = [0, 0.25, 0.5, 1]

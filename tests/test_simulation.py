@@ -5,7 +5,19 @@ import re
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
-from support import DATA, ELASTIC, POISSON, YIELD, YOUNG, assert_histories_agree, bar, paraview_grid, rectangle, run
+from support import (
+    DATA,
+    ELASTIC,
+    POISSON,
+    YIELD,
+    YOUNG,
+    assert_histories_agree,
+    bar,
+    long_on_two_ranks,
+    paraview_grid,
+    rectangle,
+    run,
+)
 
 import dplast as dp
 from dplast import plot
@@ -47,6 +59,7 @@ def test_a_failed_step_leaves_the_last_converged_state(folder):
 
 
 @pytest.mark.parallel([1, 2])
+@long_on_two_ranks
 def test_a_first_load_that_is_too_large():
     with pytest.raises(dp.ConvergenceError, match=r"83\.\d+ % of the loads at t = 0"):
         run(pulled(300, dp.Solid(ELASTIC, dp.PerfectPlasticity(YIELD))), times=[0])
@@ -82,6 +95,7 @@ def test_steps_by_hand_and_fields_that_follow():
 
 
 @pytest.mark.parallel([1, 2])
+@long_on_two_ranks
 def test_an_assigned_concentration_is_used_even_after_a_cut():
     mechanics = pulled(solid=dp.Solid(ELASTIC, dp.PerfectPlasticity(lambda c: YIELD * (1 - c))))
     mechanics.concentration.assign(0.2)

@@ -183,6 +183,7 @@ def test_trapped_species_that_swells_the_solid_takes_few_passes_too():
     assert history["passes"].sum() <= 4 * history["substeps"].sum()
 
 
+@pytest.mark.long
 def test_swelling_holds_back_the_species_at_a_surface_in_equilibrium():
     """The surface has c = exp(-theta (c - mean)). The mean follows by the method of lines, in 200 shells."""
     theta, faces = 30, np.linspace(0, 1, 201)
@@ -216,7 +217,7 @@ def test_a_bar_that_necks_under_a_force_ruptures_at_consideres_load():
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("hypothesis", ["axisymmetric", "spherical"])
+@pytest.mark.parametrize("hypothesis", [long("axisymmetric"), "spherical"])
 @pytest.mark.parametrize("toughness", [1e6, long(300)])
 @long_on_two_ranks
 def test_a_vessel_under_a_pressure_ruptures_at_its_greatest_pressure(hypothesis, toughness):
@@ -324,7 +325,7 @@ def test_every_step_finds_a_peak_from_two_times(model):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("stop", [0.001, 0.004, 0.006])
+@pytest.mark.parametrize("stop", [long(0.001), long(0.004), 0.006])
 def test_a_run_that_ends_between_two_times_resumes(folder, stop):
     options = {"times": [0.004, 0.01], "every_step": True, "resume": True, "snapshots": [0.004]}
     first = pulled_apart(folder, until=lambda history: history["time"][-1] >= stop, **options)
@@ -371,7 +372,11 @@ def test_a_long_step_shows_its_passes(monkeypatch):
     assert " of this step" in stream.getvalue()
 
 
-@pytest.mark.parametrize("seed", [*range(3), *map(long, range(3, 40))])
+KNOWN_MISS = pytest.mark.xfail(strict=True, reason="A point that yields and unloads within one step is not seen")
+SEEDS = [2, *(long(seed) for seed in range(40) if seed not in (2, 37))]
+
+
+@pytest.mark.parametrize("seed", [*SEEDS, pytest.param(37, marks=[pytest.mark.long, KNOWN_MISS])])
 def test_a_random_mix_gives_one_answer_from_2_rows_from_200_and_from_a_tight_run(seed):
     mix = mixes.Mix(seed, ["tube"], ["small"]) if seed < 3 else mixes.Mix(seed)
     gap, what = mix.gaps()

@@ -17,6 +17,7 @@ from support import (
     bar,
     imbalance,
     interval,
+    long,
     long_on_two_ranks,
     measured,
     rectangle,
@@ -186,6 +187,7 @@ def time_lag(cells, *traps):
     return 12 - simpson(outflow, x=times) / outflow[-1]
 
 
+@pytest.mark.long
 def test_permeation_time_lag():
     traps = [dp.OrianiTrap(30, 100, 1e3), dp.OrianiTrap(2, 1e3, 1e3)]
     errors = [abs(time_lag(cells, *traps) / ((1 + 3 + 2) / 6) - 1) for cells in (10, 20)]
@@ -290,7 +292,7 @@ def test_strong_swelling_with_drift_converges():
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("hypothesis", "degree"), [("plane_stress", 1), ("axisymmetric", 2), ("3d", 2)])
+@pytest.mark.parametrize(("hypothesis", "degree"), [("plane_stress", 1), ("axisymmetric", 2), long("3d", 2)])
 def test_all_terms_together(hypothesis, degree):
     """Whatever the hypothesis, the balance closes and the body ends in equilibrium with its surroundings."""
     solid = dp.Solid(ELASTIC, dp.PerfectPlasticity(YIELD), kinematic_modulus=1e4, swelling=1e-3)
