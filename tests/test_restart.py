@@ -149,13 +149,14 @@ def test_ctrl_c_finishes_the_row_and_can_be_resumed(folder, reference):
     )
 
 
-def test_a_stored_run_with_layers_finite_strain_and_damage_resumes(folder):
-    stored = shutil.copytree(DATA / "format3_cracking", folder / "run")
+@pytest.mark.parametrize("stored_name", ["format3_cracking", "format4_cracking"])
+def test_a_stored_run_with_layers_finite_strain_and_damage_resumes(folder, stored_name):
+    stored = shutil.copytree(DATA / stored_name, folder / "run")
     whole, resumed = cracking.run(folder / "whole"), cracking.run(stored)
     assert (0 < whole["damage_P"][1] < whole["damage_P"][-1], whole["kappa_P"][1] > 0) == (True, True)
     names = ("ux_P", "c_P", "oxide_P", "damage_P", "kappa_P", "reaction_y_top", "plastic_energy", "stored")
     assert_histories_agree(resumed, {name: whole[name] for name in ("time", *names)}, 1e-3)
-    np.testing.assert_array_equal(resumed["c_P"][:2], dp.read_history(DATA / "format3_cracking")["c_P"])
+    np.testing.assert_array_equal(resumed["c_P"][:2], dp.read_history(DATA / stored_name)["c_P"])
     assert resumed.snapshots[0.2]["damage"].max() == pytest.approx(whole["damage_max"][1], rel=1e-3)
 
 

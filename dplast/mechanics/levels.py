@@ -70,6 +70,10 @@ class LoadLevels:
             state[f"{name}_time"] = time
             state[f"{name}_displacement"] = (nodes, u.reshape(shape))
             state[f"{name}_force"] = (nodes, force.reshape(shape))
+        if self._element.finite and self._older:  # the error of a step is estimated from its guess
+            older, ratio = self._older
+            state |= {"older_time": older.time, "older_ratio": ratio}
+            state["older_displacement"] = (nodes, older.u.reshape(shape))
         return state
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -79,3 +83,6 @@ class LoadLevels:
             else None
             for name in _NAMES
         )
+        if "older_time" in state:
+            u = state["older_displacement"].ravel()
+            self._older = LoadLevel(state["older_time"], u, np.zeros_like(u)), state["older_ratio"]
