@@ -280,6 +280,8 @@ def test_a_lone_x_keeps_its_meaning_with_a_warning():
         assert_close(run(None, slab(), temperature=lambda x: 300 + 100 * x)["temperature"], 400, 1e-12)
     with warns(r"'x', which gets c\. Write `lambda c:`"):
         dp.Simulation(transport=slab(diffusivity=lambda x: 1 + x))
+    with warns("'conc', which gets the time. The concentration is called c"):
+        dp.Simulation(transport=slab(dp.Flux("left", lambda conc: conc)))
     with warns("'c_traped', which gets c. The field is called 'c_trapped'"):
         dp.Simulation(transport=slab(diffusivity=lambda c_traped: 1 + c_traped))
 

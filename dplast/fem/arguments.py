@@ -117,6 +117,8 @@ def _note_doubt(name: str, function: Any, argument: Parameter, gets: str, fields
         remedy = "The temperature is called T" if "T" in fields else "For a temperature, pass Simulation(temperature=)"
     elif key.lower() == "time" and gets != "t":
         remedy = "The time is called t"
+    elif key.lower() in ("c", "conc", "concentration", "cs", "c_s") and gets != "c":
+        remedy = "The concentration is called c"
     elif like := difflib.get_close_matches(key, {*FIELD_NAMES, *filter(str.isidentifier, fields)} - {gets}, 1, 0.8):
         remedy = f"The field is called {like[0]!r}"
     elif argument.default is not argument.empty:
