@@ -85,3 +85,10 @@ def test_gauss_points_of_hexahedra_are_still_a_polynomial_space():
     assert isinstance(space.ufl_element(), GaussPoints)
     square = pointwise(pointwise(x[0] * x[2], fd.Function(space))() ** 2, fd.Function(space))()
     assert fd.assemble(square * x[0] * fd.dx(degree=7)) == pytest.approx(1 / 12)
+
+
+def test_close_pairs_after_a_kernel_has_been_loaded():
+    fd.assemble(1 * fd.dx(interval(2).mesh))
+    points = np.zeros((40, 3))
+    points[:, 0] = np.append(np.arange(39), 7 + 1e-13)
+    assert cells.close_pairs(points, 1e-9).tolist() == [[7, 39]]

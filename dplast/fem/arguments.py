@@ -15,8 +15,9 @@ from inspect import Parameter
 from typing import Any, NamedTuple
 
 from dplast.errors import DplastError, InputError, UnknownField
+from dplast.fem.cells import AXES
 
-POSITION = ("x", "y", "z")
+POSITION = tuple(AXES)
 # Every field of Mechanics and Transport.
 ALWAYS_OFFERED = {"c", "c_trapped", "c_total", "strain", "plastic_strain", "kappa", "dilatation"}
 ALWAYS_OFFERED |= {"stress", "von_mises", "hydrostatic_stress"}

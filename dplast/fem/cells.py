@@ -124,12 +124,23 @@ def nearest(among: np.ndarray, points: np.ndarray, reach: float = np.inf) -> tup
     if len(among) <= 27:
         distances = np.linalg.norm(points[:, None] - among, axis=2)
         return distances.min(axis=1), distances.argmin(axis=1)
+    tree, origin = _tree(among)
+    return tree.query(points - origin, distance_upper_bound=reach)
+
+
+def close_pairs(points: np.ndarray, reach: float) -> np.ndarray:
+    """The indices of each two that are within ``reach`` of each other."""
+    return _tree(points)[0].query_pairs(reach, output_type="ndarray")
+
+
+def _tree(among: np.ndarray) -> tuple[Any, np.ndarray]:
+    """With the origin that its coordinates are measured from."""
     from scipy.spatial import KDTree  # slow to import, and most runs do without
 
     # Loading a kernel makes the processor flush subnormal numbers to zero, and SciPy's tree then
     # recurses without end on many coordinates that are exactly 0. So keep them all positive.
     origin = among.min(axis=0) - (np.abs(among).max() or 1)
-    return KDTree(among - origin).query(points - origin, distance_upper_bound=reach)
+    return KDTree(among - origin), origin
 
 
 def global_nodes(space: Any) -> np.ndarray:

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from dplast.fem import parallel
-from dplast.fem.cells import cell_nodes, global_nodes
+from dplast.fem.cells import cell_nodes, close_pairs, global_nodes
 from dplast.mesh.raw import LARGEST_COORDINATE, RawMesh
 from dplast.mesh.shapes import SHAPES, Lookup, stacked
 
@@ -17,6 +16,13 @@ _SAME_PLACE = 1e-12  # of the mesh's extent
 
 def _components(first: np.ndarray, second: np.ndarray, size: int) -> np.ndarray:
     return connected_components(coo_array((np.ones(len(first)), (first, second)), shape=(size, size)), False)[1]
+
+
+def representatives(count: int, pairs: list[np.ndarray]) -> np.ndarray:
+    """For each node, the first of those that it is joined to."""
+    first, second = np.concatenate(pairs).T
+    group = _components(first, second, count)
+    return np.unique(group, return_index=True)[1][group]
 
 
 def count_pieces(cells: np.ndarray) -> int:
@@ -31,12 +37,12 @@ def with_shared_nodes(raw: RawMesh) -> RawMesh:
     nodes = stacked(cells)
     if not 0 < len(nodes) == len(np.unique(nodes)) or not np.abs(raw.points).max(initial=0) < LARGEST_COORDINATE:
         return raw
-    reach = _SAME_PLACE * np.ptp(raw.points, axis=0).max() if len(raw.points) else 0
-    distinct, spot = np.unique(raw.points, axis=0, return_inverse=True)
-    pairs = KDTree(distinct).query_pairs(reach, output_type="ndarray")
-    group = _components(pairs[:, 0], pairs[:, 1], len(distinct))[spot.ravel()]
-    _, first, index = np.unique(group, return_index=True, return_inverse=True)
-    same = Lookup(np.arange(len(group)), first[index])
+    if not len(raw.points):  # for Topology to refuse
+        return raw
+    reach = _SAME_PLACE * np.ptp(raw.points, axis=0).max()
+    distinct, first, spot = np.unique(raw.points, axis=0, return_index=True, return_inverse=True)
+    copies = np.column_stack([np.arange(len(raw.points)), first[spot.ravel()]])
+    same = Lookup(copies[:, 0], representatives(len(copies), [copies, first[close_pairs(distinct, reach)]]))
     if len(np.unique(same.get(nodes))) < len(nodes):
         raw.blocks = [(shape, same.get(rows)) for shape, rows in raw.blocks]
         raw.parts = [part._replace(rows=same.get(part.rows)) for part in raw.parts]

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dplast.errors import InputError
+from dplast.mesh.bodies import representatives
 from dplast.mesh.formats.abaqus import joints
 from dplast.mesh.formats.abaqus.cards import Card, Deck, name_key
 from dplast.mesh.formats.abaqus.keywords import NOT_HONOURED
@@ -60,7 +61,7 @@ class _Assembly:
         pairs = list(self._ties())
         if any(block.type.role == "user" for block in cells):
             pairs.append(joints.copies(model.points, cells))
-        same = joints.representatives(len(model.points), pairs) if pairs else np.arange(len(model.points))
+        same = representatives(len(model.points), pairs) if pairs else np.arange(len(model.points))
         cells = [block._replace(nodes=same[block.nodes]) for block in cells]
         raw.blocks = [(str(block.type.shape), block.nodes) for block in cells]
         raw.parts = [part._replace(rows=same[part.rows]) for part in self._parts()]

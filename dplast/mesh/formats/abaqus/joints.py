@@ -1,8 +1,6 @@
 """Nodes that are one: across a tie, and between user elements and a copy that has nodes of its own."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from dplast.errors import InputError, place
 from dplast.fem.cells import nearest
@@ -13,13 +11,6 @@ from dplast.mesh.shapes import Blocks, Lookup, all_keys, edges_of, keys, merged,
 from dplast.mesh.topology import Topology
 
 _NEAR = 1e-3  # of the shortest edge at a node
-
-
-def representatives(count: int, pairs: list[np.ndarray]) -> np.ndarray:
-    """For each node, the first of those that it is joined to."""
-    first, second = np.concatenate(pairs).T
-    group = connected_components(coo_array((np.ones(len(first)), (first, second)), (count, count)), directed=False)[1]
-    return np.unique(group, return_index=True)[1][group]
 
 
 def copies(points: np.ndarray, cells: list[Block]) -> np.ndarray:
