@@ -6,10 +6,12 @@ mesh costs many times more than the kernel.
 """
 
 import gc
+import inspect
 import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from itertools import chain, count, repeat
 from typing import Any, TypeVar
 
@@ -20,6 +22,8 @@ import ufl
 from firedrake.assemble import get_assembler
 from firedrake.tsfc_interface import compile_form
 from pyop2 import op2
+from pyop2.global_kernel import compile_global_kernel
+from pyop2.parloop import Parloop
 from tsfc.ufl_utils import extract_firedrake_constants
 from ufl.classes import Expr
 
@@ -50,7 +54,7 @@ def blaming(name: str) -> Iterator[None]:
 def _announce(record: logging.LogRecord) -> bool:
     """PyOP2 logs each call of the C compiler. One or two are over before anyone wonders; the third is announced."""
     if record.getMessage().strip() == "Compiling wrapper..." and next(_COMPILATIONS) == 3:
-        parallel.say(fd.COMM_WORLD, "Compiling kernels for this kind of problem. Later runs will reuse them.")
+        parallel.say(parallel.world(), "Compiling kernels for this kind of problem. Later runs will reuse them.")
     return record.levelno > logging.INFO
 
 
@@ -87,7 +91,49 @@ def pointwise(expression: Expr, target: fd.Function, name: str | None = None) ->
     if name:
         return blaming(name)(blaming(name)(pointwise)(expression, target))
     interpolation = fd.interpolate(_keeping_constants(without_variables(expression)), target.function_space())
-    return _compiled(fd.get_interpolator(interpolation)._get_callable(tensor=target))  # noqa: SLF001
+    call = fd.get_interpolator(interpolation)._get_callable(tensor=target)  # noqa: SLF001
+    steps = inspect.getclosurevars(call).nonlocals["loops"]
+    steps = [_prepared(step) if isinstance(step, Parloop) else step for step in steps]
+
+    def interpolate() -> fd.Function:
+        for step in steps:
+            step()
+        return target
+
+    return _compiled(interpolate)
+
+
+def _prepared(loop: Parloop) -> Callable[[], None]:
+    """A loop that writes its first argument and reads the others.
+
+    PyOP2 goes through all of them several times at each call, to exchange their halos. One rank has none.
+    """
+    if loop.comm.size > 1:
+        return loop
+
+    @cache
+    def function() -> Callable[[], None]:
+        return partial(compile_global_kernel(loop.global_kernel, loop.comm), 0, loop.iterset.size, *loop.arglist)
+
+    def run() -> None:
+        loop.arguments[0].data.increment_dat_version()
+        function()()
+
+    return run
+
+
+def _adding(assembler: Any, tensor: Any, zero: Callable[[], None]) -> Callable[[], Any]:
+    """A call that assembles into the tensor."""
+    if tensor.comm.size > 1:
+        return partial(assembler.assemble, tensor=tensor)
+    loops = cache(lambda: [_prepared(loop) for loop in assembler.parloops(tensor)])
+
+    def assemble() -> None:
+        zero()
+        for loop in loops():
+            loop()
+
+    return assemble
 
 
 def _keeping_constants(expression: Expr) -> Expr:
@@ -110,7 +156,13 @@ def vector_assembler(form: Any) -> Callable[[], np.ndarray]:
     """A call that assembles a linear form and returns this rank's entries as a new flat array."""
     assembler = get_assembler(form)
     tensor = assembler.allocate()
-    return _compiled(lambda: assembler.assemble(tensor=tensor).dat.data_ro.flatten())
+    add = _adding(assembler, tensor, tensor.dat.zero)
+
+    def assemble() -> np.ndarray:
+        add()
+        return tensor.dat.data_ro.flatten()
+
+    return _compiled(assemble)
 
 
 @_compiling()
@@ -119,9 +171,10 @@ def matrix_assembler(form: Any, **compiler: Any) -> tuple[fd.PETSc.Mat, Callable
     assembler = get_assembler(form, mat_type="aij", form_compiler_parameters=compiler)
     tensor = assembler.allocate()
     matrix = tensor.petscmat
+    add = _adding(assembler, tensor, matrix.zeroEntries)
 
     def assemble() -> None:
-        assembler.assemble(tensor=tensor)
+        add()
         matrix.assemble()
 
     return matrix, _compiled(assemble)
@@ -157,10 +210,11 @@ def cellwise_assembler(form: Any) -> tuple[fd.PETSc.Mat, Callable[[], None]]:
         *(function.dat(op2.READ, function.cell_node_map()) for function in functions),
         *(constant.dat(op2.READ) for constant in constants),
     )
+    add_blocks = _prepared(loop)
 
     def assemble() -> None:
         blocks.zero()
-        loop()
+        add_blocks()
         summed.setValuesCOO(blocks.data_ro.ravel(), fd.PETSc.InsertMode.INSERT_VALUES)
         summed.copy(matrix, fd.PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 

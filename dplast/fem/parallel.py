@@ -7,6 +7,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +19,21 @@ from dplast.errors import DplastError, DplastWarning
 
 T = TypeVar("T")
 Comm = MPI.Comm
+_WORLD: ContextVar[Comm] = ContextVar("world", default=MPI.COMM_WORLD)
+
+
+def world() -> Comm:
+    """The ranks that are making this call together, and that share any mesh that it makes."""
+    return _WORLD.get()
+
+
+@contextmanager
+def within(comm: Comm) -> Iterator[None]:
+    token = _WORLD.set(comm)
+    try:
+        yield
+    finally:
+        _WORLD.reset(token)
 
 
 @contextmanager
@@ -31,7 +47,7 @@ def together(comm: Comm) -> Iterator[None]:
         else:
             comm.allgather(DplastError(f"Rank {comm.rank} failed with {type(error).__name__}: {error}"))
         raise
-    for shared in comm.allgather(None):
+    for shared in comm.allgather(None) if comm.size > 1 else ():
         if shared is not None:
             raise shared
 
@@ -74,12 +90,12 @@ def free_memory(comm: Comm) -> float:
     return comm.size * smallest(comm, min(free) / machines.count(machines[comm.rank]))
 
 
-def warn(comm: Comm, message: str) -> None:
+def warn(comm: Comm, message: str, category: type[Warning] = DplastWarning) -> None:
     """Warn from rank 0, pointing at the user's own line."""
     if comm.rank == 0:
         modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(inspect.currentframe()))
         depth = next((depth for depth, name in enumerate(modules, 1) if name.split(".")[0] != "dplast"), 1)
-        warnings.warn(message, DplastWarning, stacklevel=depth)
+        warnings.warn(message, category, stacklevel=depth)
 
 
 class Warned(set[str]):
@@ -97,6 +113,11 @@ class Warned(set[str]):
 def total(comm: Comm, values: Any) -> float:
     local = float(np.add.reduce(values, axis=None))
     return comm.allreduce(local) if comm.size > 1 else local
+
+
+def totals(comm: Comm, values: np.ndarray) -> np.ndarray:
+    """Each entry, summed over the ranks."""
+    return comm.allreduce(values) if comm.size > 1 else values
 
 
 def largest(comm: Comm, values: Any) -> float:
@@ -124,7 +145,8 @@ def anywhere(comm: Comm, flags: Any) -> bool:
 
 
 def dot(comm: Comm, a: np.ndarray, b: np.ndarray) -> float:
-    return total(comm, np.vdot(a, b))
+    local = float(np.vdot(a, b))
+    return comm.allreduce(local) if comm.size > 1 else local
 
 
 def norm(comm: Comm, values: np.ndarray) -> float:

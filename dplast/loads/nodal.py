@@ -42,7 +42,7 @@ class Evaluated:
         if not isinstance(value, Expr):
             return value * self.unit
         with blaming(self.name):
-            if value is not self._expression:
+            if not (value is self._expression or value == self._expression):
                 self._expression, self._kernel = value, self._compiled(value)
                 self._kernel = cache(self._kernel) if is_fixed(value) else self._kernel
             values = self._kernel()

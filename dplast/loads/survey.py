@@ -40,11 +40,13 @@ def turns_of(nodal: Evaluated, start: float, end: float) -> list[Turn]:
         return []
     read, turns = _Reader(given), []
     if not (on_mesh := parallel.anywhere(comm, read.fills(start, end))):
-        times = np.linspace(start, end, 1 + (_SYMBOLIC_SAMPLES if read.symbolic else _SAMPLES))
-        defined = {time: reading for time in times.tolist() if (reading := read(time))[0] is not None}
-        if len(defined) > len(times) / 2:  # a function that has values only at the requested times is taken at those
-            readings = list(defined.values())
-            turns, on_mesh = find_turns(read, np.array(list(defined)), readings), read.entangled(readings)
+        times = np.linspace(start, end, count := 1 + (_SYMBOLIC_SAMPLES if read.symbolic else _SAMPLES))
+        readings = list(map(read, times.tolist()))
+        if readings.count(readings[0]) < len(readings):
+            times = times[[form is not None for form, _ in readings]]
+            readings = [reading for reading in readings if reading[0] is not None]
+            if len(readings) > count / 2:  # a function that has values only at the requested times is taken at those
+                turns, on_mesh = find_turns(read, times, readings), read.entangled(readings)
         turns, on_mesh, symbolic = comm.bcast((turns, on_mesh, read.symbolic))
         if symbolic:
             turns = [turn for turn in turns if turn.before == turn.after or _is_real(nodal, turn, start, end)]
