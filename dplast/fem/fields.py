@@ -46,6 +46,7 @@ class Inputs(UserDict):
         self.unseen: list[Field] = []
         self.earlier: dict[str, np.ndarray] = {}  # for an adaptive solver, the values at the start of the step
         self.closed = False
+        self.alone = all(field.prescribed for field in offered.values())  # whether nothing else is solved for
 
     def __getitem__(self, name: str) -> Expr:
         if name in self._position:

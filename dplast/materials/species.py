@@ -2,9 +2,8 @@
 
 import keyword
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
-import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_number
@@ -36,11 +35,18 @@ class StressDrift:
 
 @dataclass(frozen=True)
 class Trap(Law):
+    """A ``name`` gives it the column ``NAME_content``."""
+
     density: Parameter
+    name: str | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_parameter("The trap density", self.density, least=0)
+        if self.name is not None and not (isinstance(self.name, str) and self.name.strip()):
+            raise InputError(f"A trap's name must be a text, such as 'vacancies', not {self.name!r}.")
+        if self.name in ("trapped", "consumed"):
+            raise InputError(f"Another column is called {self.name}_content. Give the trap another name.")
 
 
 @dataclass(frozen=True)
@@ -96,21 +102,9 @@ class Reaction:
             raise InputError(f"Another quantity is called {self.name!r}. Give the Reaction another name.")
 
 
-def trapped(trap: Trap, c: Expr, density: Expr, before: Expr, inverse_step: Expr) -> Expr:
-    """``c_T`` after a backward-Euler step from ``before``; in equilibrium if ``inverse_step`` is 0.
-
-    Below c = 0, which only unbounded transport reaches, the law goes on as a straight line:
-    the isotherm itself has a pole there.
-    """
-    positive, p = ufl.conditional(c < 0, 0, c), parameters(trap, c)
+def trap_rates(trap: Trap, c: Expr) -> tuple[Expr, Expr]:
+    """Of capture and of release. Only their ratio has a meaning for a trap in equilibrium."""
+    p = parameters(trap, c)
     if isinstance(trap, OrianiTrap):
-        affinity = p.equilibrium_constant / p.lattice_sites
-        return density * affinity * c / (1 + affinity * positive)
-    rates = inverse_step + p.trapping_rate * positive + p.release_rate
-    return (inverse_step * before + p.trapping_rate * c * density) / ufl.conditional(rates > 0, rates, 1)
-
-
-def initially_trapped(trap: Trap, c: Expr, density: Expr) -> Expr:
-    if isinstance(trap, KineticTrap) and trap.initial_occupancy is not None:
-        return lift(trap.initial_occupancy) * density
-    return trapped(trap, c, density, lift(0.0), lift(0.0))
+        return p.equilibrium_constant / p.lattice_sites, lift(1.0)
+    return p.trapping_rate, p.release_rate

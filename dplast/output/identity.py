@@ -13,7 +13,7 @@ from dplast.loads.survey import between
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary
 
-_LATER = ("solubility", "reactions", "regions")  # formats 1 and 2 could not have these
+_LATER = ("solubility", "reactions", "regions", "trap names")  # a folder that lacks these entries has none
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:

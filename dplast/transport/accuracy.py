@@ -22,7 +22,8 @@ _UNIFORM = 1e-3  # and its differences down to this share of its size
 
 
 class Accuracy:
-    def __init__(self, body: Body, integrator: Integrator, stores: bool) -> None:
+    def __init__(self, body: Body, integrator: Integrator, stores: bool, alone: bool) -> None:
+        self._alone = alone  # whether no other solver can read the species
         self._stores = stores  # whether the species itself is transient
         self._comm, self._volumes, self._integrator = body.comm, body.site_volumes, integrator
         self._count = parallel.total(body.comm, len(self._volumes))
@@ -43,6 +44,10 @@ class Accuracy:
             scaled_floor = floor * parallel.magnitude(comm, scale * c) / (size or 1)
             bends["the activity of the species"] = max(self._of_mobile(step, scaled_floor, scale))
         bends["the trapped species"] = significance * max(self._of_trapped(step))
+        if self._integrator.traps:
+            lasting = self._lasting_share(step, attempt)
+            bends = {reason: lasting * bend for reason, bend in bends.items()}
+            bends["the content of a trap"] = significance * self._of_contents(step)
         if step.second.extents is not None:
             bends["the products of reactions"] = max(self._of_extents(step, attempt.to_row))
         errors = {reason: _error(bend) for reason, bend in bends.items()}
@@ -91,6 +96,30 @@ class Accuracy:
         sizes = np.maximum.reduce([np.abs(step.before.trapped), np.abs(step.second.trapped), _UNIFORM * step.second.c])
         for weights in (1, self._volumes):
             yield _ratio(parallel.total(comm, weights * bend), parallel.total(comm, weights * sizes))
+
+    def _lasting_share(self, step: Step, attempt: Attempt) -> float:
+        """Where traps hold nearly all, an error in where the species lies fades, as one in a flow does.
+
+        The mobile species then follows the traps at once, and a front of filled traps is where its content puts it.
+        """
+        if not self._alone or step.second.extents is not None:  # others remember what they have read
+            return 1
+        mobile, stored = (
+            parallel.dot(self._comm, self._volumes, np.abs(x)) for x in (step.second.c, step.second.stored)
+        )
+        return min(max(_nearness(step, attempt), _ratio(mobile, _NEGLIGIBLE * stored)), 1)
+
+    def _of_contents(self, step: Step) -> float:
+        """The worst of the traps. Each is followed down to a share of what all hold."""
+        weights = self._volumes * self._free
+        stages = step.before, step.second
+        bends, *sizes = (
+            parallel.totals(self._comm, weights @ held)
+            for held in (step.bend(_held), *(np.abs(x.held) for x in stages))
+        )
+        size = np.maximum(*sizes)
+        least = _NEGLIGIBLE * (size.sum() + parallel.dot(self._comm, weights, np.abs(step.second.c)))
+        return float(np.max(np.abs(bends) / np.maximum(size, least))) if least else 0.0
 
     def _of_extents(self, step: Step, to_row: float) -> Iterator[float]:
         """As sums too, against what they are heading for by the next row."""
@@ -167,6 +196,10 @@ def peaks_after(comm: parallel.Comm, step: Step, attempt: Attempt) -> dict[str, 
 
 def _mobile(level: Level) -> np.ndarray:
     return level.c
+
+
+def _held(level: Level) -> np.ndarray:
+    return level.held
 
 
 def _ratio(error: float, size: float) -> float:

@@ -1,7 +1,7 @@
 """The solver of transport: its state from step to step, and its species balance."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -22,6 +22,7 @@ from dplast.transport.stages import Stage, State, Step
 from dplast.transport.terms import Terms, placed
 
 _NOTABLE_SHARE = 0.01
+_STORED = [each.name for each in fields(State)]
 _FORCED = (
     "The likely cause is a sink that takes more than reaches it, or a source that fills the body beyond its upper "
     "bound. No field then has both bounds and a balance. Weaken it or make it a SurfaceExchange, widen the bounds, or "
@@ -48,7 +49,7 @@ class TransportSolver(Solver):
         self._flux, self._traps, self._bounds = integrator.flux, integrator.traps, integrator.bounds
         self._reactions, self._potential = integrator.reactions, integrator.potential
         self.snes = integrator.equations.snes
-        self._accuracy = Accuracy(body, integrator, terms.transient)
+        self._accuracy = Accuracy(body, integrator, terms.transient, inputs.alone)
         self._step: Step | None = None  # the trial one
         self._kinetics = integrator.kinetics
         self.loads = [*integrator.supply.loads, *(self._bounds.varying if self._bounds else ())]
@@ -220,6 +221,8 @@ class TransportSolver(Solver):
         }
         if self._traps:
             row["trapped_content"] = parallel.dot(comm, volumes, state.trapped)
+            for name, columns in self._traps.named.items():
+                row[f"{name}_content"] = parallel.total(comm, volumes @ state.held[:, columns])
         if self._reactions:
             row["consumed_content"] = parallel.dot(comm, volumes, self._reactions.bound(state.extents))
             for name, extent in zip(self.terms.extents, state.extents.T, strict=True):
@@ -257,12 +260,12 @@ class TransportSolver(Solver):
         return {"c": sample(self.c), "c_trapped": sample(self.terms.trapped)} | extents, {}
 
     def state(self) -> dict[str, Any]:
-        values = vars(self.accepted).items()
+        values = [(key, getattr(self.accepted, key)) for key in _STORED]
         return {key: (self._space, value) if isinstance(value, np.ndarray) else value for key, value in values}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         # Format 1 lacks what error control has learnt, which then starts afresh.
-        self.accepted = State(**{key: state[key] for key in vars(self.accepted) if key in state})
+        self.accepted = State(**{key: state[key] for key in _STORED if key in state})
         self.rollback()
 
     def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
@@ -315,6 +318,8 @@ class TransportSolver(Solver):
             kinetics.prepare(fingerprint.start)
             laws = [sampled(partial(self._law_at_fields, law)) for law in kinetics.kernels()]
             found["laws of the conditions"] = [[moments[:1] for moments in law] for law in laws]
+        if self._traps and self._traps.named:
+            found["trap names"] = [[name, *columns] for name, columns in self._traps.named.items()]
         if zones is not None:
             found["regions"] = fingerprint.moments(
                 1.0 * np.column_stack([self.body.sites.of_cells(zones), self._initial_of]), self._space

@@ -7,6 +7,7 @@ after a sudden change. The step is then damped: its first stage covers all the w
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,11 +26,11 @@ class Level:
     held: np.ndarray  # (site, trap)
     extents: Any = field(default=None, kw_only=True)  # (site, extent), if there are reactions
 
-    @property
+    @cached_property
     def trapped(self) -> np.ndarray:
         return self.held @ np.ones(self.held.shape[1])
 
-    @property
+    @cached_property
     def stored(self) -> np.ndarray:
         return self.c + self.trapped
 

@@ -1,4 +1,8 @@
-"""What each site holds: the mobile species and that in the traps."""
+"""What each site holds: the mobile species and that in the traps.
+
+After a backward-Euler step of ``1/r`` from ``b``, a trap of density ``N`` holds ``(r b + k c N) / (r + k c + p)``.
+A kernel gives the rates ``k`` and ``p``. An Oriani trap has ``r = 0``, and so has any trap in steady diffusion.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -7,81 +11,50 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from dplast.errors import MaterialError
+from dplast.errors import InputError, MaterialError
 from dplast.fem import Body, parallel
 from dplast.fem.cells import evaluated, worst_node
 from dplast.fem.kernels import blaming, pointwise, vector_assembler
 from dplast.fem.laws import also_reading, call_law, reading
 from dplast.fem.recovery import AtSites
-from dplast.fem.symbolic import RuntimeValue, is_function, lift, reads, scalar
-from dplast.materials.species import Trap, initially_trapped, trapped
+from dplast.fem.symbolic import is_function, lift, reads, scalar
+from dplast.materials.species import KineticTrap, Trap, trap_rates
 from dplast.transport.terms import Placed, Terms
 
 _ITERATIONS = 100
 
 
 class Traps:
-    """All traps, evaluated at the sites. ``held`` has one column for each. ``slopes`` are the extents' by c."""
+    """All traps, at the sites. ``slopes`` are the extents' by c.
+
+    ``held`` and ``densities`` have a column for each trap. ``capacity`` is the derivative of the ``total`` by c.
+    Private arrays have a row for each trap, which is faster.
+    """
 
     def __init__(
         self, body: Body, fields: AtSites, terms: Terms, traps: Sequence[Placed], slopes: Mapping[str, fd.Function]
     ) -> None:
-        self.body, self._fields, self.count, c = body, fields, len(traps), terms.concentration
-        self._given = given = body.at_sites(2 * self.count)  # densities, then the accepted c_T
-        self._result = body.at_sites(2 * self.count)  # c_T, then d c_T / d c
-        self._inverse_step = RuntimeValue(0.0)
+        self.body, self._fields, self.count, self._c = body, fields, len(traps), terms.concentration
+        self.named = _by_name(body.comm, traps)
         self.density_laws: list[Expr] = []
-        self._densities = [self._density(*trap) for trap in traps]
-        variable, each = ufl.variable(c), [(index, trap) for index, (trap, _) in enumerate(traps)]
-        extents = {name: terms.extents[name] + slope * (variable - c) for name, slope in slopes.items()}
-        self._total = body.at_sites()  # what the laws read as c_trapped
-        total = ufl.variable(self._total)
-        with reading(fields), also_reading(extents | {"c_trapped": total, "c_total": variable + total}):
-            laws = [trapped(trap, variable, given[i], given[self.count + i], self._inverse_step) for i, trap in each]
-            self._initial = [initially_trapped(trap, variable, given[i]) for i, trap in each]
-        self._evaluate = pointwise(
-            ufl.as_vector([*laws, *(ufl.diff(law, variable) for law in laws)]), self._result, "A trap"
-        )
-        self._sums = None  # if the laws read the total: what they make of it in a step, and at the start
-        if reads(sum(laws), [self._total]):
-            self._sums = [
-                pointwise(ufl.as_vector([sum(x), ufl.diff(sum(x), total)]), body.at_sites(2), "A trap")
-                for x in (laws, self._initial)
-            ]
-
-    def update(self) -> fd.Function:
-        """What they hold at the current c."""
-        if not self._sums:
-            return self._evaluate()
-        feedback = self._find_total(self._sums[0])
-        self._evaluate().dat.data[:, self.count :] /= (1 - feedback)[:, None]
-        return self._result
-
-    @np.errstate(all="ignore")
-    def _find_total(self, summed: Callable[[], fd.Function]) -> np.ndarray:
-        """Solve ``total = summed(total)`` by Newton's method within brackets, and return the slope of the sum.
-
-        Where it has several solutions, the search starts from what the traps held before. A failure leaves NaN.
-        """
-        total = self._given.dat.data_ro[:, self.count :].sum(axis=1)
-        low, high = np.full((2, len(total)), [[-np.inf], [np.inf]])
-        for _ in range(_ITERATIONS):
-            self._total.dat.data[:] = total
-            value, slope = summed().dat.data_ro.T
-            unsolved = np.abs(value - total) > 1e-14 * np.abs(value) * (1 + np.abs(slope))
-            if not parallel.anywhere(self.body.comm, unsolved):
-                return slope.copy()
-            low, high = np.where(value > total, total, low), np.where(value < total, total, high)
-            newton = total + (value - total) / (1 - slope)
-            otherwise = np.where(np.isfinite(high - low), (low + high) / 2, value)
-            total = np.where(unsolved, np.where((low < newton) & (newton < high), newton, otherwise), total)
-        self._total.dat.data[unsolved] = np.nan
-        return slope.copy()
-
-    def symbols(self) -> tuple[Expr, Expr]:
-        """The ``total`` and the ``capacity``."""
-        entries = list(self._result)
-        return sum(entries[: self.count]), sum(entries[self.count :])
+        self._density_of = [self._density(*trap) for trap in traps]
+        laws = [trap for trap, _ in traps]
+        self._kinetic = np.array([[isinstance(law, KineticTrap)] for law in laws])
+        self._occupancies = np.array([[getattr(law, "initial_occupancy", None)] for law in laws], dtype=float)
+        c = ufl.variable(self._c)
+        extents = {name: terms.extents[name] + slope * (c - self._c) for name, slope in slopes.items()}
+        self._assumed = body.at_sites()  # what the laws read as c_trapped
+        total = ufl.variable(self._assumed)
+        with reading(fields), also_reading(extents | {"c_trapped": total, "c_total": c + total}):
+            rates = [rate for kind in zip(*(trap_rates(law, c) for law in laws), strict=True) for rate in kind]
+        self._reads_total = any(reads(rate, [self._assumed]) for rate in rates)
+        self._nonlinear = self._reads_total or any(reads(rate, [self._c]) for rate in rates)
+        entries = rates + [ufl.diff(rate, by) for by in (c, total) for rate in rates if self._nonlinear]
+        self._kernel = pointwise(ufl.as_vector(entries), body.at_sites(len(entries)), "A trap")
+        self._ones = np.ones(self.count)  # a product with these is faster than a sum
+        self._shown: fd.Function | None = None
+        self._before = self._held = np.zeros((self.count, body.sites.size))
+        self.total, self.capacity = np.zeros((2, body.sites.size))
 
     def _density(self, trap: Trap, cells: np.ndarray | None) -> Callable[[], np.ndarray]:
         body, name, sides = self.body, "The trap density", self.body.sites.sides
@@ -97,23 +70,102 @@ class Traps:
         volumes = sides.total(vector_assembler(body.weighted(lift(1.0), body.dx))())
         return lambda: np.where(inside, sides.spread(sides.total(integral()) / volumes), 0)
 
+    def symbols(self) -> tuple[Expr, Expr]:
+        """The ``total`` and the ``capacity``, for other laws."""
+        self._shown = self.body.at_sites(2)
+        return self._shown[0], self._shown[1]
+
     def prepare(self) -> None:
-        """Take the densities from the current fields."""
-        self._given.dat.data[:, : self.count] = np.column_stack([density() for density in self._densities])
+        """Take the densities and the rates from the current fields."""
+        self._densities = np.array([density() for density in self._density_of])
+        self._evaluate_rates()
+
+    def _evaluate_rates(self) -> None:
+        """As (value or derivative, capture or release, trap, site)."""
+        table = self._kernel().dat.data_ro
+        self._rates = np.ascontiguousarray(table.T).reshape(1 + 2 * self._nonlinear, 2, self.count, len(table))
 
     def begin(self, before: np.ndarray, inverse_step: float) -> None:
         """Set what they hold before a backward-Euler step."""
-        self._given.dat.data[:, self.count :] = before
-        self._inverse_step.assign(inverse_step)
+        self._before, self._inverse_step = np.ascontiguousarray(before.T), inverse_step * self._kinetic
+        self._kept = self._inverse_step * self._before
+        self._combine()
+
+    def _combine(self) -> None:
+        """The terms that c does not multiply: ``k N`` and ``r + p``."""
+        capture, release = self._rates[0]
+        self._captured, self._leaving = capture * self._densities, self._inverse_step + release
+        self._leaves = self._leaving.min(initial=1) > 0
+
+    def update(self) -> None:
+        """What they hold at the current c."""
+        self._held, self._slopes = self._solved(self._after_step) if self._reads_total else self._after_step()[:2]
+        self.total, self.capacity = self._ones @ self._held, self._ones @ self._slopes
+        if self._shown is not None:
+            self._shown.dat.data[:] = np.column_stack([self.total, self.capacity])
+
+    def _after_step(self) -> list[np.ndarray]:
+        """What each holds, its derivative by c and, if the rates read such fields, that by the assumed total.
+
+        Below c = 0, which only unbounded transport reaches, the law goes on as a straight line. It has a pole there.
+        """
+        if self._nonlinear:
+            self._evaluate_rates()
+            self._combine()
+        c, capture = self._c.dat.data_ro, self._rates[0, 0]
+        positive = np.maximum(c, 0)
+        inverse = capture * positive
+        inverse += self._leaving
+        if not self._leaves:
+            inverse[~(inverse > 0)] = 1
+        np.reciprocal(inverse, out=inverse)
+        held = self._captured * c
+        held += self._kept
+        held *= inverse
+        by_c = capture * (held if c.min(initial=0) >= 0 else held * (c >= 0))
+        np.subtract(self._captured, by_c, out=by_c)
+        by_c *= inverse
+        by_rates = [(k * (c * self._densities - positive * held) - p * held) * inverse for k, p in self._rates[1:]]
+        return [held, by_c + by_rates[0], by_rates[1]] if by_rates else [held, by_c]
+
+    def _at_start(self) -> list[np.ndarray]:
+        """The same: in equilibrium, unless an occupancy is given."""
+        held, *slopes = self._after_step()
+        free = np.isnan(self._occupancies)
+        return [np.where(free, held, self._occupancies * self._densities), *(np.where(free, x, 0) for x in slopes)]
+
+    @np.errstate(all="ignore")
+    def _solved(self, law: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
+        """What each holds, and its derivative by c, where the rates read the total. Newton's method finds that.
+
+        Where there are several solutions, the search starts from what the traps held before. A failure leaves NaN.
+        """
+        total = self._before.sum(axis=0)
+        low, high = np.full((2, len(total)), [[-np.inf], [np.inf]])
+        for _ in range(_ITERATIONS):
+            self._assumed.dat.data[:] = total
+            held, by_c, by_total = law()
+            value, slope = held.sum(axis=0), by_total.sum(axis=0)
+            unsolved = np.abs(value - total) > 1e-14 * np.abs(value) * (1 + np.abs(slope))
+            if not parallel.anywhere(self.body.comm, unsolved):
+                break
+            low, high = np.where(value > total, total, low), np.where(value < total, total, high)
+            newton = total + (value - total) / (1 - slope)
+            otherwise = np.where(np.isfinite(high - low), (low + high) / 2, value)
+            total = np.where(unsolved, np.where((low < newton) & (newton < high), newton, otherwise), total)
+        return [np.where(unsolved, np.nan, held), by_c / (1 - slope)]
+
+    @property
+    def held(self) -> np.ndarray:
+        return self._held.T
 
     @property
     def densities(self) -> np.ndarray:
-        return self._given.dat.data_ro[:, : self.count]
+        return self._densities.T
 
     def check(self) -> None:
-        densities = self.densities
-        bad = ~(np.isfinite(densities) & (densities >= 0)).all(axis=1)
-        if worst := worst_node(self.body.sites.space, bad, densities.min(axis=1)):
+        bad = ~(np.isfinite(self._densities) & (self._densities >= 0)).all(axis=0)
+        if worst := worst_node(self.body.sites.space, bad, self._densities.min(axis=0)):
             value, point = worst
             raise MaterialError(f"A trap density is {value:.4g} at {point}; keep it finite and not negative.")
 
@@ -122,25 +174,26 @@ class Traps:
         self._fields.refresh()
         self.prepare()
         self.begin(np.zeros_like(self.held), inverse_step)
-        return self.update()
+        self.update()
+        result = self.body.at_sites(2 * self.count)
+        result.dat.data[:] = np.vstack([self._held, self._slopes]).T
+        return result
 
     def initial(self) -> np.ndarray:
         self.prepare()
         self.check()
-        if self._sums:
-            self.begin(np.zeros_like(self.held), 0.0)
-            self._find_total(self._sums[1])
-        return np.column_stack([evaluated(law, self.body.sites.space) for law in self._initial])
+        self.begin(np.zeros_like(self.held), 0.0)
+        return (self._solved(self._at_start) if self._reads_total else self._at_start())[0].T
 
-    @property
-    def held(self) -> np.ndarray:
-        return self._result.dat.data_ro[:, : self.count]
 
-    @property
-    def total(self) -> np.ndarray:
-        return self.held @ np.ones(self.count)
-
-    @property
-    def capacity(self) -> np.ndarray:
-        """The derivative of the trapped total with respect to c."""
-        return self._result.dat.data_ro[:, self.count :] @ np.ones(self.count)
+def _by_name(comm: parallel.Comm, traps: Sequence[Placed]) -> dict[str, list[int]]:
+    """The columns of the traps of each name, which regions may share."""
+    named: dict[str, list[int]] = {}
+    for index, (trap, cells) in enumerate(traps):
+        if trap.name is None:
+            continue
+        for other in (traps[earlier].cells for earlier in named.setdefault(trap.name, [])):
+            if cells is None or other is None or parallel.anywhere(comm, cells & other):
+                raise InputError(f"Two traps in one place are called {trap.name!r}. Give each its own name.")
+        named[trap.name].append(index)
+    return named
