@@ -19,12 +19,13 @@ from dplast.transport.traps import Traps
 
 _SWEEPS = 40
 _FACTORISED = {1: np.inf, 2: 5000, 3: 1000}  # nodes, below which a factorisation beats setting up multigrid
+_NEWTON = {"snes_type": "newtonls"}
 _REASON = PETSc.SNES.ConvergedReason
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
-def _options(terms: Terms, body: Body, symmetric: bool) -> dict[str, Any]:
-    options = petsc.BOUNDED if terms.bounds is not None else {"snes_type": "newtonls"}
+def _options(terms: Terms, body: Body, symmetric: bool, linear: bool) -> dict[str, Any]:
+    options = petsc.BOUNDED if terms.bounds is not None else _NEWTON
     options = options | {"snes_linesearch_type": "none", "snes_max_it": 200}
     options["snes_rtol"] = 1e-12 if terms.transient else 1e-10
     amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | petsc.boomeramg()
@@ -40,6 +41,10 @@ def _options(terms: Terms, body: Body, symmetric: bool) -> dict[str, Any]:
         )
         if small and body.comm.size == 1:  # PETSc's own starts faster than MUMPS
             order = "natural" if body.dimension == 1 else "nd"
+            # PETSc's bounded solver makes a new matrix at each iteration, which here costs more than all the rest.
+            # It stays where the limiter or relaxation sweeps guide its steps.
+            if not terms.conservative and (body.dimension == 1 or not linear):
+                options = {key: value for key, value in options.items() if key not in petsc.BOUNDED} | _NEWTON
             return options | {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": order}
         solver = "direct" if small else "amg"
     return options | petsc.linear_options(solver, amg, symmetric)
@@ -98,17 +103,22 @@ class Equations:
 
         # A law's slope may be negative, and the matrix then need not be definite.
         symmetric = flux.symmetric and not ((self._mass and traps) or terms.conservative or kinetics)
-        self._nonlinear = petsc.Nonlinear(self.comm, _options(terms, self.body, symmetric), terms.solver, "transport")
+        options = _options(terms, self.body, symmetric, self._linear)
+        self._nonlinear = petsc.Nonlinear(self.comm, options, terms.solver, "transport")
         self.snes = self._nonlinear.snes
         self.snes.setFunction(self._function, self._residual)
         self.snes.setJacobian(self._jacobian, self._whole)
         self.snes.setConvergenceTest(self._test)
         self._direct = self.snes.ksp.getType() == "preonly"
-        if self.bounded and symmetric and self._linear:
+        self._projects = self.bounded and "snes_vi_zero_tolerance" not in options  # in place of PETSc
+        if self._projects:
+            self.snes.setLineSearchPreCheck(self._project)
+        elif self.bounded and symmetric and self._linear:
             self.snes.setLineSearchPreCheck(self._look_ahead)
         if self._limiter:
             self.snes.setLineSearchPreCheck(self._approach)
 
+    @np.errstate(all="ignore")
     def solve(self, data: Data, bounds: Any, guess: np.ndarray, stored_before: Any, inverse_step: float) -> None:
         """Leave the solution in ``c``, and each node's unbalanced outflow in ``imbalance``.
 
@@ -134,9 +144,10 @@ class Equations:
         size = parallel.magnitude(self.comm, np.nan_to_num(np.concatenate(sizes), posinf=0, neginf=0))
         self._peak = max(self._peak, size)
         self._scale = 2.0 ** np.ceil(np.log2(max(size, 1e-30 * self._peak) or 1.0))
-        if self.bounded:
-            for vector, side in zip((self._low, self._high), self._bounds, strict=True):
-                vector.array[:] = np.clip(side / self._scale, PETSc.NINFINITY, PETSc.INFINITY)
+        self._scaled_bounds = [side / self._scale for side in self._bounds]
+        if self.bounded and not self._projects:
+            for vector, side in zip((self._low, self._high), self._scaled_bounds, strict=True):
+                vector.array[:] = np.clip(side, PETSc.NINFINITY, PETSc.INFINITY)
             self.snes.setVariableBounds(self._low, self._high)
 
         self._newton = True
@@ -172,9 +183,9 @@ class Equations:
         return product.array_r.copy()
 
     def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        with self.cost.timing("assembly_seconds"), np.errstate(all="ignore"):
+        with self.cost.timing("assembly_seconds"):
             low, high = self._bounds
-            u = self._scale * x.array_r
+            u = np.minimum(np.maximum(self._scale * x.array_r, low), high)  # against rounding
             u[self.fixed] = self._fixed_values  # an inexact linear solve may have moved them
             self._u, self._c = u, self._potential.concentration(u)
             self.imbalance = self._nodes.total(self._outflow(self._c))
@@ -185,7 +196,7 @@ class Equations:
             self.active = ((u <= low) & (free > 0)) | ((u >= high) & (free < 0))
             self._unmet = np.where(self.active, 0, free)
             self.added = free - self._unmet  # by the bounds
-            residual.array[:] = free / (self._scale * self._matrix_scale)
+            residual.array[:] = (self._unmet if self._projects else free) / (self._scale * self._matrix_scale)
             if self._reactions and self._reactions.trouble:  # even at a prescribed node
                 residual.array[:] = np.nan
 
@@ -267,13 +278,20 @@ class Equations:
             if self._limiter:
                 self._add_limiter(self._limiter)
             self._whole.scale(1 / self._matrix_scale)
-            self._whole.zeroRowsColumns(self._fixed_rows, 1.0)
+            held = np.flatnonzero(self.active & self._projects).astype(PETSc.IntType)
+            self._whole.zeroRowsColumns(np.concatenate([self._fixed_rows, held]), 1.0)
         if self._nonlinear.own_tolerance and not self._direct:
             # A tight solve is wasted while the active set, or a nonlinear term, is still changing.
             needed = min(0.05 / self._error if self._error else 1, 1e-3)
             changing = self._set_changed or (self._limiter and self._limiter.acts)
             tightest = 1e-11 if self._linear else 1e-6
             snes.ksp.setTolerances(rtol=1e-3 if changing else max(needed, tightest))
+
+    def _project(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Stop each node at its bound. With no equations for those that a bound holds, this is PETSc's own method."""
+        start, change, (low, high) = x.array_r, step.array, self._scaled_bounds
+        np.minimum(np.maximum(change, start - high), start - low, out=change)
+        return True
 
     def _approach(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Go at most nine tenths of the way to a bound. Between nodes that are on it, the limiter has no slope."""
@@ -367,9 +385,10 @@ class Equations:
         if self._potential.stressed and size > 1e-6 * self._scale:
             local = np.minimum(self._potential.equilibrium(self._u), size)
         terms = self._diagonal * local + self._nodes.total(self._local_terms(size))
-        with np.errstate(all="ignore"):
-            self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / terms, 0)) / rtol, 1e300)
+        self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / terms, 0)) / rtol, 1e300)
         self._balanced_for = self._balanced_for + 1 if iteration and self._error <= 1 else 0
+        if self._direct and self._error > 1:
+            return _REASON.ITERATING
         self._error = max(self._error, self._summed_error(terms))
         if self._kinetics and self._kinetics.outside:
             return _REASON.ITERATING

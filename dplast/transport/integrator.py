@@ -151,7 +151,7 @@ class Integrator:
             data = self.prepare(middle)
             if damped:  # the weights of the two stages need the supply at this time to add up exactly
                 data.inflow = self.supply.inflow(before.time + GAMMA * length, [])
-            guess = earlier.first.c if earlier else before.c + reach * length * rate
+            guess = earlier.first.c if earlier else _guess(before.c, reach * length * rate)
             start = _Start(self._terms.transient * before.stored, before.held, before.extents)
             first = self._settled(data, middle, start, reach * length, guess, self._past(before))
             start = self._extrapolated(before, first, (1 - GAMMA) / reach)
@@ -161,7 +161,7 @@ class Integrator:
         elif damped:
             guess = first.c
         else:
-            guess = before.c + (first.c - before.c) / reach
+            guess = _guess(first.c, (first.c - before.c) * (1 / reach - 1))
         try:
             second = self._settled(data, time, self._within(start, first), GAMMA * length, guess, self._past(first))
         except StepFailure:
@@ -230,7 +230,7 @@ class Integrator:
         outflow = parallel.total(comm, np.maximum(-entering, 0))
         return Stage(
             c=c,
-            held=self.traps.held.copy() if self.traps else start.held,
+            held=self.traps.held if self.traps else start.held,
             extents=reactions and reactions.extents,
             flows=self.supply.flows(data, c, equations.imbalance),
             gross=self.supply.flows(data, c, equations.imbalance, np.abs),
@@ -345,3 +345,9 @@ class Integrator:
         self.forced = max(stage.adjusted for stage in stages) > allowed + rounding
         if self.forced:
             raise StepFailure("the bounds could be kept only by adding or removing species")
+
+
+def _guess(c: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """On a straight line, or on a decay that stays off zero. Nodes leave a bound only one layer at a time."""
+    falls = c * change < 0
+    return np.where(falls, c / (1 - np.divide(change, c, out=np.zeros_like(c), where=falls)), c + change)
