@@ -5,7 +5,6 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from dplast.errors import InputError, check_number
 from dplast.fem import parallel
@@ -77,7 +76,7 @@ def _check_unit(table: Table, heading: Heading) -> None:
 
 
 def _warn(message: str) -> None:
-    parallel.warn(MPI.COMM_WORLD, message)
+    parallel.warn(parallel.world(), message)
 
 
 def read_flow_curve(path: str | PathLike[str], **options: Any) -> tuple[Table, np.ndarray, np.ndarray]:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from dplast.errors import InputError, check_number
 from dplast.fem import parallel
@@ -56,7 +55,7 @@ def flow_curve(strain: np.ndarray, stress: np.ndarray, young: float | None) -> F
         raise InputError("The tensile test shows no plastic strain before its largest load, so it has no flow curve.")
     if (gap := plastic[start:].min()) > 2e-3:
         parallel.warn(
-            MPI.COMM_WORLD,
+            parallel.world(),
             f"The tensile test shows no plastic strain below {gap:.2g}, so its yield stress is extrapolated. "
             "Record it at a higher rate if small plastic strains matter.",
         )
@@ -127,7 +126,7 @@ def _elastic_line(strain: np.ndarray, stress: np.ndarray, noise: float, young: f
         )
     if elastic > _USUAL:
         parallel.warn(
-            MPI.COMM_WORLD,
+            parallel.world(),
             f"{found}. That is an elastic strain of {100 * elastic:.2g} %, which no metal has. Check the unit of "
             "strain, and gauge_length.",
         )
@@ -139,7 +138,7 @@ def _elastic_line(strain: np.ndarray, stress: np.ndarray, noise: float, young: f
         return _Line(1 / young, float(np.mean(strain[line.rows] - stress[line.rows] / young)), 0, line.rows)
     if abs(ratio - 1) > 0.2:
         parallel.warn(
-            MPI.COMM_WORLD,
+            parallel.world(),
             f"The tensile test's {slope}, but young is {young:g}. Plastic strain is measured from the record's own "
             "slope, which removes the give of the machine. Check the gauge length.",
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from mpi4py import MPI
+from scipy.constants import Avogadro
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_choice
@@ -36,10 +36,32 @@ class Arrhenius(Law):
         _, least, most = _UNITS[self.unit]
         if isinstance(self.energy, Real) and self.energy and not least <= abs(float(self.energy)) <= most:
             parallel.warn(
-                MPI.COMM_WORLD,
+                parallel.world(),
                 f"An activation energy of {self.energy:g} {self.unit} is unusual. Check Arrhenius(unit=): it is "
                 "'J/mol', 'kJ/mol' or 'eV'.",
             )
+
+    @classmethod
+    def from_htm(cls, property: Any) -> "Arrhenius":
+        """A property of the package h-transport-materials, in SI units, with amounts as numbers of particles."""
+        if isinstance(property, list) and len(property) != 1:
+            remedy = "Pick one, or take their .mean()" if property else "Loosen the filter"
+            raise InputError(f"Arrhenius.from_htm takes one property, and this group has {len(property)}. {remedy}.")
+        [property] = property if isinstance(property, list) else [property]
+        if not hasattr(getattr(property, "pre_exp", None), "to_base_units"):
+            raise InputError(
+                "Arrhenius.from_htm takes a property of h_transport_materials, such as "
+                f"htm.diffusivities.filter(material='tungsten')[0], not {type(property).__name__}."
+            )
+        if getattr(property, "law", None) == "henry":
+            parallel.warn(
+                parallel.world(),
+                "This property follows Henry's law, and so is per pascal. Sieverts takes the root of the pressure, so "
+                "give such a surface as Concentration(where, law * pressure).",
+            )
+        in_moles = property.pre_exp.to_base_units()
+        prefactor = in_moles.magnitude * Avogadro ** in_moles.dimensionality["[substance]"]
+        return cls(float(prefactor), float(property.act_energy.m_as("eV / particle")), "eV")
 
     def __call__(self, T: Any) -> Any:
         T = np.asarray(T, dtype=float) if is_sequence(T) else T

@@ -56,6 +56,14 @@ class History(Mapping[str, np.ndarray]):
         """The number of columns, as for any mapping. The number of rows is ``len(history["time"])``."""
         return len(self._kinds)
 
+    def to_pandas(self) -> Any:
+        """A DataFrame with the same rows and columns."""
+        try:
+            import pandas
+        except ImportError:
+            raise ImportError("History.to_pandas needs pandas. Install it with `pip install pandas`.") from None
+        return pandas.DataFrame(dict(self))
+
     def __repr__(self) -> str:
         return f"History({len(self['time'])} rows: {', '.join(self)})"
 
