@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize
-from mpi4py import MPI
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from dplast.errors import InputError
@@ -141,4 +140,4 @@ def save(figure: Any, path: str | PathLike[str], dpi: int = 150) -> None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         figure.savefig(path, dpi=dpi)
 
-    parallel.on_root(MPI.COMM_WORLD, write)
+    parallel.on_root(parallel.world(), write)

@@ -43,11 +43,11 @@ class Domain:
         self.node_sets: dict[str, NodeSet] = {}  # what is known of points beyond their coordinates
         if is_netgen(mesh):
             source = mesh
-            mesh = parallel.on_root(fd.COMM_WORLD, lambda: conforming(from_netgen(source)))
+            mesh = parallel.on_root(parallel.world(), lambda: conforming(from_netgen(source)))
         if isinstance(mesh, Conforming):
             if mesh.note:
-                parallel.warn(fd.COMM_WORLD, mesh.note)
-            mesh, self.boundaries, self.regions, self.node_sets = build(mesh, fd.COMM_WORLD)
+                parallel.warn(parallel.world(), mesh.note)
+            mesh, self.boundaries, self.regions, self.node_sets = build(mesh, parallel.world())
         elif hasattr(mesh, "netgen_mesh"):
             self.boundaries, self.regions = (netgen_names(mesh.netgen_mesh, codim) for codim in (1, 0))
         _check_kind(mesh)

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import InputError, check_choice
+from dplast.fem import parallel
 from dplast.mesh.domain import Domain, check_names
 from dplast.tables.lists import numbers
 
@@ -37,7 +38,7 @@ def line_mesh(vertices: Any, regions: Mapping[str, Any] | None = None, *, hypoth
         if len(ends) != 2 or not x[0] <= ends[0] < ends[1] <= x[-1]:
             raise InputError(f"The region {name!r} must be (low, high) within {x[0]:g} to {x[-1]:g}, not {given!r}.")
         ranges[name] = partial(_between, ends[0], ends[1])
-    mesh = fd.IntervalMesh(len(x) - 1, len(x) - 1)
+    mesh = fd.IntervalMesh(len(x) - 1, len(x) - 1, comm=parallel.world())
     coordinates = mesh.coordinates.dat.data_with_halos
     coordinates[:] = x[np.rint(coordinates).astype(int)]
     domain = Domain(mesh, {"left": 1, "right": 2}, ranges)

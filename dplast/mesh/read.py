@@ -5,8 +5,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import firedrake as fd
-
 from dplast.errors import InputError, check_count
 from dplast.fem import parallel
 from dplast.mesh.bodies import with_shared_nodes
@@ -87,7 +85,7 @@ def read_mesh(
         mesh.note = mesh.note and f"Reading '{path}': {mesh.note}"
         return mesh
 
-    return Domain(parallel.on_root(fd.COMM_WORLD, read), boundaries, regions, points=points)
+    return Domain(parallel.on_root(parallel.world(), read), boundaries, regions, points=points)
 
 
 def generate_mesh(shape: Any, *, size: float | None = None, order: int = 1, max_cells: int = MAX_CELLS) -> Domain:
@@ -96,7 +94,7 @@ def generate_mesh(shape: Any, *, size: float | None = None, order: int = 1, max_
     if not hasattr(shape, "solids"):
         raise InputError(f"generate_mesh needs a netgen.occ shape, not {shape!r}. For a file, use read_mesh(path).")
     # max_cells has been held against an estimate, and the work is done.
-    return Domain(parallel.on_root(fd.COMM_WORLD, lambda: conforming(mesh_shape(shape, size, order, max_cells))))
+    return Domain(parallel.on_root(parallel.world(), lambda: conforming(mesh_shape(shape, size, order, max_cells))))
 
 
 def _parse(path: Path, data: bytes, max_cells: int, limit: int, options: dict[str, Any]) -> RawMesh:

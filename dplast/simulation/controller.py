@@ -1,6 +1,7 @@
 """Turns verdicts into steps. It knows no physics and no mesh."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,6 +49,13 @@ class Controller:
         self._failed_end, self._failed_length = -math.inf, 0.0
         self._event = _Event(-math.inf, 0.0, "")
         self._rejected: tuple[float, float] | None = None  # the ratio and the length of the last attempt, if it was
+        self._start = start
+        self.taken: list[float] = []  # the ends of the accepted steps, as shares of the interval
+        self.follow([], 1.0)
+
+    def follow(self, planned: Sequence[float], leniency: float) -> None:
+        """Take the steps that another has ``taken``, until one fails or has a verdict over ``leniency``."""
+        self._planned, self._leniency = planned, leniency if planned else 1.0
 
     @property
     def finished(self) -> bool:
@@ -71,6 +79,9 @@ class Controller:
     @property
     def following(self) -> float:
         """Where the next attempt ends. What is left is divided evenly, so that no sliver remains."""
+        if self._planned:
+            share = self._planned[len(self.taken)]
+            return self.end if share == 1 else self._start + share * (self.end - self._start)
         left = self.end - self.position
         count = math.ceil(left / self._limit()[0] - 1e-9)
         return self.end if count <= 1 else self.position + left / count
@@ -91,12 +102,15 @@ class Controller:
         if self.position >= self._failed_end:
             self._failed_end, self._failed_length = self.following, self.length
         self._ceiling, self._ceiling_until = self.length / 2, self.following
+        self.follow([], 1.0)
 
     def judge(self, verdict: Verdict) -> bool:
         """Whether the attempt is accepted. If so, ``position`` moves to its end."""
         following, length = self.following, self.length
-        accurate = verdict.ratio <= 1
+        accurate = verdict.ratio <= self._leniency
         accepted = accurate or length <= self.shortest
+        if not accepted:
+            self.follow([], 1.0)
         if verdict.event and not accepted:
             self._event = _Event(following, max(length * verdict.factor, self.shortest), verdict.reason)
             return False
@@ -107,6 +121,8 @@ class Controller:
             if self._forced > _MOST_FORCED:
                 raise NoProgress(verdict.reason)
             self.position = following
+            share = (following - self._start) / (self.end - self._start)
+            self.taken.append(self._planned[len(self.taken)] if self._planned else share)
             if verdict.jump:
                 self._event = self._event._replace(latest=following)
             if following >= self._ceiling_until:

@@ -30,6 +30,7 @@ from dplast.output.snapshot import Snapshot, take_snapshot
 from dplast.output.values import named_values, quadrature_values
 from dplast.simulation.clock import Clock
 from dplast.simulation.coupling import Coupled, Coupling, TwoWay, shared_body
+from dplast.simulation.plan import current_record
 from dplast.simulation.rows import Rows, in_output_order, solved_row
 from dplast.simulation.solid import SolidProblem
 from dplast.simulation.stepping import Stepper, Stepping, Work
@@ -158,6 +159,8 @@ class Simulation:
         stepper = self._stepper
         if stepper.time is None:
             self._claim_problems()
+            if record := current_record():
+                record.begin(self.domain.comm.size, cracks=self.fracture is not None)
             stepper.start()
             yield
         elif any(isinstance(each, TemperatureSolver) and each.reassigned(stepper.time) for each in self._solvers):
@@ -230,6 +233,8 @@ class Simulation:
         kept = {_among(time, times) for time in snapshots}
         if resume and (output is None or overwrite):
             raise InputError("resume=True needs the output folder of the run, and does not go with overwrite=True.")
+        if record := current_record():
+            record.admit(output, until)
         if resume:
             self.reset()
         self._check_reachable(times[0])

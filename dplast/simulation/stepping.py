@@ -17,6 +17,7 @@ from dplast.errors import (
 from dplast.fem import Attempt, StepRejected, Verdict, parallel, strictest
 from dplast.simulation.controller import Controller, NoProgress
 from dplast.simulation.coupling import Coupled
+from dplast.simulation.plan import current_record
 from dplast.simulation.stops import Stops
 
 _FIRST_STEP = 1e-3  # of the first interval, in a transient run
@@ -108,7 +109,7 @@ class Stepper:
 
     def _apply_loads(self, time: float) -> None:
         """At an instant, in as many fractions as it takes."""
-        controller = Controller(0.0, 1.0, max_cuts=self.stepping.max_cuts)
+        controller = self._controller(0.0, 1.0)
         while not (controller.finished or self.ending):
             self._try(controller, self._attempt(controller, 1.0, 1.0, instant=time))
         self.time = time
@@ -130,9 +131,7 @@ class Stepper:
         """To the next turn of the loads."""
         assert self.time is not None
         interval, max_step = end - self.time, self.stepping.max_step or math.inf
-        controller = Controller(
-            self.time, end, suggested=self.suggested, max_step=max_step, max_cuts=self.stepping.max_cuts
-        )
+        controller = self._controller(self.time, end, suggested=self.suggested, max_step=max_step)
         while not (controller.finished or self.ending):
             attempt = self._attempt(controller, interval, target)
             if not self._try(controller, attempt):
@@ -145,6 +144,12 @@ class Stepper:
                     "leave Stepping(tolerance=) at its default.",
                 )
             yield
+
+    def _controller(self, start: float, end: float, **limits: float) -> Controller:
+        controller = Controller(start, end, max_cuts=self.stepping.max_cuts, **limits)
+        if record := current_record():
+            record.guide(controller)
+        return controller
 
     def _attempt(self, controller: Controller, interval: float, target: float, instant: float | None = None) -> Attempt:
         position, following = controller.position, controller.following

@@ -15,6 +15,7 @@ from dplast.fem import parallel
 
 _QUIET = 10, 300  # seconds without a row before a log gets a line: at first, and at most
 _MANY_PASSES = 10
+_PRESSED: list[int] = []  # shared by blocks within each other, as a run is within a fit
 
 
 class Progress:
@@ -63,14 +64,13 @@ class Progress:
 @contextmanager
 def holding_interrupts(comm: parallel.Comm) -> Iterator[Callable[[], None]]:
     """Hold Ctrl-C until the call that this gives, where all ranks stop together. A second one acts at once."""
-    pressed: list[int] = []
 
     def note(number: int, frame: Any) -> None:
-        pressed.append(number)
+        _PRESSED.append(number)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def check() -> None:
-        if parallel.anywhere(comm, pressed):
+        if parallel.anywhere(comm, _PRESSED):
             raise KeyboardInterrupt
 
     ours = threading.current_thread() is threading.main_thread()
@@ -83,3 +83,4 @@ def holding_interrupts(comm: parallel.Comm) -> Iterator[Callable[[], None]]:
     finally:
         if ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+            _PRESSED.clear()
