@@ -28,12 +28,12 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: F405
     "Arrhenius", "BodyForce", "Concentration", "ConvergenceError", "Diffusivity", "Displacement", "Domain",
-    "DplastError", "DplastWarning", "Elasticity", "EquilibriumConcentration", "Flux", "Force", "Fracture", "History",
-    "InputError", "KineticTrap", "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap",
+    "DplastError", "DplastWarning", "Elasticity", "EquilibriumConcentration", "Fit", "Flux", "Force", "Fracture",
+    "History", "InputError", "KineticTrap", "LinearHardening", "MaterialError", "Mechanics", "OneWay", "OrianiTrap",
     "PerfectPlasticity", "Pressure", "Ramp", "Reaction", "Recombination", "Sieverts", "Simulation", "Snapshot", "Solid",
     "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange", "Swelling", "SwiftHardening",
     "TabulatedHardening", "ThermalExpansion", "Traction", "Transport", "TwoWay", "Uncoupled", "VoceHardening",
-    "generate_mesh", "line_mesh", "read_history", "read_mesh",
+    "fit", "generate_mesh", "line_mesh", "read_history", "read_mesh",
 ]  # fmt: skip
 
 

@@ -1,6 +1,8 @@
 """Where each public name lives."""
 
 # ruff: noqa: F401
+from dplast.fitting.fit import fit
+from dplast.fitting.result import Fit
 from dplast.fracture.problem import Fracture
 from dplast.loads.ramp import Ramp
 from dplast.materials.diffusivity import Diffusivity, StrainDependence
