@@ -9,6 +9,7 @@ import sys
 import tempfile
 from dataclasses import dataclass
 from functools import cache
+from itertools import product
 from pathlib import Path
 from statistics import median
 from time import perf_counter
@@ -28,7 +29,7 @@ MESHES = {  # arguments of meshes.py
 }
 LEAN = ("--no-paraview", "--checkpoint-every", "0")  # as the programs that it is compared with
 ANISOTROPIC = ("--d1", "1", "--d2", "500")
-FESTIM_STEP = 0.1  # seconds, at most, during the heating
+FESTIM_STEP, SPECTRUM_STEP = 0.1, 50  # seconds, at most, during the heating
 
 
 @dataclass
@@ -236,20 +237,40 @@ def conservative():
         yield row(f"100k, {name}: conservative time over NN's", balanced.seconds / bounded.seconds, 2, details)
 
 
+def in_turns(name: str, programs: dict[str, dict[str, str]], *arguments) -> dict[str, np.ndarray]:
+    """Each program's median run of three, from a script that times itself. The dicts are their environments."""
+    runs = {program: [] for program in programs}
+    for _, (program, environment) in product(range(3), programs.items()):
+        python = HERE.parent / ".venv" / "festim" / "bin" / "python" if program == "festim" else sys.executable
+        command = python, HERE / f"{name}.py", "dplast" if environment else program, "run.csv", *arguments
+        runs[program].append(measure(f"{name}_{program}", *command, history="run.csv", **environment).history)
+    return {program: sorted(each, key=lambda run: float(run["seconds"]))[1] for program, each in runs.items()}
+
+
 def beside_festim(*arguments) -> tuple[np.ndarray, np.ndarray, float, str]:
     """dplast's results and FESTIM's, the speed-up, and the times."""
-    pythons = {"dplast": sys.executable, "festim": HERE.parent / ".venv" / "festim" / "bin" / "python"}
-    rounds = [
-        [
-            measure(
-                f"tungsten_{name}", python, HERE / "implantation.py", name, "run.csv", *arguments, history="run.csv"
-            )
-            for name, python in pythons.items()
-        ]
-        for _ in range(3)
-    ]
-    ours, theirs = (median(float(run.history["seconds"]) for run in runs) for runs in zip(*rounds, strict=True))
-    return *(run.history for run in rounds[0]), theirs / ours, f"{ours:.2f} s against {theirs:.2f} s, medians of 3"
+    ours, theirs = in_turns("implantation", {"dplast": {}, "festim": {}}, *arguments).values()
+    details = f"{ours['seconds']:.2f} s against {theirs['seconds']:.2f} s, medians of 3"
+    return ours, theirs, float(theirs["seconds"] / ours["seconds"]), details
+
+
+def spectrum():
+    runs = in_turns("spectrum", {"dplast": {}, "b3ff164": release("b3ff164"), "festim": {}, "numpy": {}}, SPECTRUM_STEP)
+    seconds = {program: float(run["setup"] + run["seconds"]) for program, run in runs.items()}
+    details = {
+        program: f"{seconds[program]:.2f} s, {run['steps']:.0f} steps, off by {100 * run['error']:.2g} %"
+        for program, run in runs.items()
+    }
+    yield row("Six traps: error in the spectrum (%)", 100 * runs["dplast"]["error"], 0.5, details["dplast"])
+    for program, name in (("b3ff164", "b3ff164"), ("festim", "FESTIM 1.4")):
+        yield row(f"... speed-up on {name}", seconds[program] / seconds["dplast"], 5, details[program], True)
+    yield (
+        "... time over plain NumPy's, the limit",
+        f"{seconds['dplast'] / seconds['numpy']:.2g}",
+        "",
+        "",
+        details["numpy"],
+    )
 
 
 def desorption():
@@ -464,7 +485,7 @@ def reading():
 BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
 BENCHMARKS |= {f.__name__: f for f in (desorption, parts, block, first_run, reading, against_calculix, solid)}
 BENCHMARKS |= {f.__name__: f for f in (necking, finite, fracture, charged_square, delayed_fracture, no_slower)}
-BENCHMARKS |= {f.__name__: f for f in (scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (spectrum, scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)
