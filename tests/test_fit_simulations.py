@@ -9,7 +9,8 @@ from scipy.integrate import solve_ivp
 from support import ELASTIC, YOUNG, assert_close, bar, interval, measured, python, run
 
 import dplast as dp
-from dplast.simulation.plan import Record, recording
+from dplast.fitting.record import Record
+from dplast.simulation.supervisor import supervised
 
 pytestmark = pytest.mark.filterwarnings("error::dplast.DplastWarning")
 TIMES = np.linspace(0.04, 0.6, 15)
@@ -52,7 +53,7 @@ def test_permeation_gives_the_fit_of_its_fourier_series(shared, folder, capsys):
 
 def test_a_run_is_smooth_on_the_steps_of_another_and_leaves_them_if_they_are_too_long():
     def on_plan(D, plan, leniency=100):
-        with recording(record := Record(plan, leniency)):
+        with supervised(record := Record(plan, leniency)):
             return permeation(D, 1, progress=False), record.taken
 
     middle, plan = on_plan(1, {})

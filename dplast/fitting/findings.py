@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import stats
 from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtr
 
 from dplast.fitting.layout import Layout
 from dplast.fitting.parameters import Parameters
@@ -47,7 +47,7 @@ def of_residuals(measured: Layout, weights: Weights, result: np.ndarray) -> Iter
     for number, (residuals, sizes) in enumerate(parts, 1):
         where = f" of experiment {number}" * measured.several
         likeness = residuals[1:] @ residuals[:-1] / (residuals @ residuals or 1)
-        if stats.norm.sf(likeness * len(residuals) ** 0.5) < CHANCE:
+        if ndtr(-likeness * len(residuals) ** 0.5) < CHANCE:
             yield (
                 f"Neighbouring residuals{where} are alike (correlation {likeness:.2f}), so they are not noise alone: "
                 "the model lacks something, or this is a local minimum. The true errors may be "
@@ -62,9 +62,10 @@ def of_residuals(measured: Layout, weights: Weights, result: np.ndarray) -> Iter
 
 def _grow_with(residuals: np.ndarray, sizes: np.ndarray) -> bool:
     """Breusch and Pagan's test, on the ranks of the sizes."""
-    ranks = stats.rankdata(sizes) - (len(sizes) + 1) / 2
+    ordered = np.sort(sizes)
+    ranks = np.searchsorted(ordered, sizes) + np.searchsorted(ordered, sizes, "right") - len(sizes)
     spread = (residuals**2).mean() * np.sqrt(2 * ranks @ ranks)
-    return bool(residuals**2 @ ranks > stats.norm.isf(CHANCE) * spread)
+    return bool(spread and ndtr(-(residuals**2) @ ranks / spread) < CHANCE)
 
 
 def of_prediction(predicted: Layout, errors: np.ndarray) -> Iterator[str]:

@@ -59,7 +59,7 @@ def fit(
             raise
         trouble = f"{str(error) or 'The fit was interrupted.'} {_SO_FAR}"
     result = _result(search, parameters, layout, weights, trouble, runs_of)
-    search.best.warn(comm)
+    search.best.record.repeat_warnings(comm)
     for note in result.notes:
         parallel.warn(comm, note)
     return result
@@ -118,7 +118,7 @@ def _predict(
         runs.say(f"predict: the value is found, and its error takes about {2 * len(point)} more runs")
         slopes = Differences(runs, parameters, directions).at(base, central=True)
     errors = uncertainty.of(np.linalg.solve(directions, slopes.T).T)
-    base.warn(comm)
+    base.record.repeat_warnings(comm)
     for doubt in findings.of_prediction(runs.layout, errors):
         parallel.warn(comm, doubt)
     return Prediction(runs.layout.shaped(base.result), runs.layout.shaped(errors))

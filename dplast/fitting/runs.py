@@ -1,11 +1,9 @@
 """Calls of the user's model: quiet, on planned steps, and shared among the workers."""
 
 import inspect
-import io
 import sys
-import warnings
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing, redirect_stderr
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,8 +16,9 @@ from dplast.errors import InputError
 from dplast.fem import parallel
 from dplast.fitting.layout import Layout
 from dplast.fitting.parameters import Parameters
+from dplast.fitting.record import Plan, Record
 from dplast.fitting.workers import in_copies, in_turn, on_ranks, usable_cores
-from dplast.simulation.plan import Plan, Record, recording
+from dplast.simulation.supervisor import supervised
 
 
 @dataclass(frozen=True)
@@ -30,11 +29,6 @@ class Outcome:
     record: Record
     result: Any = None
     failure: str = ""
-    warnings: Sequence[tuple[str, type[Warning]]] = ()
-
-    def warn(self, comm: parallel.Comm) -> None:
-        for message, category in dict.fromkeys(self.warnings):
-            parallel.warn(comm, message, category)
 
 
 class Runs:
@@ -61,7 +55,7 @@ class Runs:
     def first(self, point: np.ndarray, layout: Layout | None = None) -> Outcome:
         """On every rank, and with any error raised. Without a ``layout``, the result sets it."""
         self.count += 1
-        outcome = self._call(point, Record())
+        outcome = self._call(point, Record({}))
         if self._apart and outcome.record.shared:
             self._apart = False
             self.say("The ranks share the model's mesh, and so each run. A small mesh is faster made inside the model.")
@@ -92,10 +86,8 @@ class Runs:
 
     def _call(self, point: np.ndarray, record: Record) -> Outcome:
         comm = MPI.COMM_SELF if self._apart else self.comm
-        collecting = warnings.catch_warnings(record=True, action="always")
-        with parallel.within(comm), recording(record), redirect_stderr(io.StringIO()), collecting as caught:
-            result = self._model(**self._parameters.values(point))
-        return Outcome(point, record, result, warnings=[(str(each.message), each.category) for each in caught])
+        with parallel.within(comm), supervised(record):
+            return Outcome(point, record, self._model(**self._parameters.values(point)))
 
     def _flattened(self, outcome: Outcome) -> Outcome:
         return replace(outcome, result=self.layout.flat("The model's result", outcome.result))

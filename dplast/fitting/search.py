@@ -4,7 +4,6 @@ from contextlib import suppress
 from time import monotonic
 
 import numpy as np
-from scipy.optimize import least_squares, lsq_linear
 from tqdm import tqdm
 
 from dplast.fitting.differences import Differences
@@ -79,6 +78,8 @@ class Search:
 
     def _best_step(self) -> tuple[np.ndarray, np.ndarray]:
         """Gauss and Newton's, within the bounds. Also the bounds that stop it."""
+        from scipy.optimize import lsq_linear  # slow to import, and most runs do without
+
         lengths = np.linalg.norm(matrix := self._damped(), axis=0)
         target = np.append(-self._weights.residuals(self.best.result), 0 * lengths)
         size = np.linalg.norm(target) or 1
@@ -113,6 +114,8 @@ class Search:
         return np.minimum(_REACH * decisive, parameters.sizes(self.best.point))
 
     def _minimise(self, central: bool) -> None:
+        from scipy.optimize import least_squares
+
         self._show()
         self._linearise(central)
         parameters, origin, units = self._parameters, self.best.point, self._units()

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy.special import chdtri
 
 from dplast.errors import InputError
 from dplast.fitting.layout import Layout
@@ -38,7 +38,7 @@ class Weights:
     def variance(self, result: np.ndarray) -> float:
         """A given sigma stands, unless it cannot explain the misfit."""
         squares, freedom = self.squares(result), max(self.freedom, 1)
-        if self.given and squares <= stats.chi2.isf(CHANCE, freedom):
+        if self.given and squares <= chdtri(freedom, CHANCE):
             return 1.0
         return max(squares / freedom, _ROUNDING**2)
 

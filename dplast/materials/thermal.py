@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import ufl
-from scipy.constants import Avogadro
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_choice
@@ -15,6 +14,7 @@ from dplast.fem.laws import Law, call_law, checked, parameters, visible
 from dplast.fem.symbolic import Parameter, is_function, is_sequence
 
 GAS_CONSTANT = 8.314462618  # J/(mol K)
+_AVOGADRO = 6.02214076e23
 # The energy of one kelvin, and the range outside which an energy is more likely to be in another unit.
 _UNITS = {"J/mol": (GAS_CONSTANT, 300, 2e6), "kJ/mol": (GAS_CONSTANT / 1e3, 0, 2e3), "eV": (8.617333262e-5, 0, 12)}
 
@@ -60,7 +60,7 @@ class Arrhenius(Law):
                 "give such a surface as Concentration(where, law * pressure).",
             )
         in_moles = property.pre_exp.to_base_units()
-        prefactor = in_moles.magnitude * Avogadro ** in_moles.dimensionality["[substance]"]
+        prefactor = in_moles.magnitude * _AVOGADRO ** in_moles.dimensionality["[substance]"]
         return cls(float(prefactor), float(property.act_energy.m_as("eV / particle")), "eV")
 
     def __call__(self, T: Any) -> Any:

@@ -30,10 +30,10 @@ from dplast.output.snapshot import Snapshot, take_snapshot
 from dplast.output.values import named_values, quadrature_values
 from dplast.simulation.clock import Clock
 from dplast.simulation.coupling import Coupled, Coupling, TwoWay, shared_body
-from dplast.simulation.plan import current_record
 from dplast.simulation.rows import Rows, in_output_order, solved_row
 from dplast.simulation.solid import SolidProblem
 from dplast.simulation.stepping import Stepper, Stepping, Work
+from dplast.simulation.supervisor import supervisor
 from dplast.simulation.temperature import Temperature, TemperatureSolver
 from dplast.simulation.watch import Progress, holding_interrupts
 from dplast.tables.lists import increasing, numbers
@@ -146,6 +146,8 @@ class Simulation:
         self._clear_work()
         for _ in self._steps(time):
             assert stepper.time is not None
+            if not stepper.ending:  # the fields of loose pieces mean nothing
+                supervisor().stepped(self, self._share_of_step(time))
             if every_step and stepper.time < time and not stepper.ending:
                 yield solved_row(stepper.time, self._solvers, stepper.work)
                 self._clear_work()
@@ -155,12 +157,18 @@ class Simulation:
             parallel.say(self.domain.comm, f"The run ends at t = {stepper.time:.6g}: {stepper.ending}.")
         yield solved_row(stepper.time if stepper.ending else time, self._solvers, stepper.work)
 
+    def _share_of_step(self, target: float) -> float:
+        """See Supervisor.stepped. A row at the very start, or just after a jump, shows what has had no time to move."""
+        stepper = self._stepper
+        if stepper.instant:
+            return float(not any(solver.transient for solver in self._solvers))
+        return 1.0 if stepper.time == target else stepper.length / (target - self.start)
+
     def _steps(self, time: float) -> Iterator[None]:
         stepper = self._stepper
         if stepper.time is None:
             self._claim_problems()
-            if record := current_record():
-                record.begin(self.domain.comm.size, cracks=self.fracture is not None)
+            supervisor().begin(self, self._body, self._solvers)
             stepper.start()
             yield
         elif any(isinstance(each, TemperatureSolver) and each.reassigned(stepper.time) for each in self._solvers):
@@ -233,8 +241,7 @@ class Simulation:
         kept = {_among(time, times) for time in snapshots}
         if resume and (output is None or overwrite):
             raise InputError("resume=True needs the output folder of the run, and does not go with overwrite=True.")
-        if record := current_record():
-            record.admit(output, until)
+        supervisor().admit(output, until)
         if resume:
             self.reset()
         self._check_reachable(times[0])

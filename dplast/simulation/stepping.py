@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dplast.errors import (
     ConvergenceError,
@@ -17,8 +17,8 @@ from dplast.errors import (
 from dplast.fem import Attempt, StepRejected, Verdict, parallel, strictest
 from dplast.simulation.controller import Controller, NoProgress
 from dplast.simulation.coupling import Coupled
-from dplast.simulation.plan import current_record
 from dplast.simulation.stops import Stops
+from dplast.simulation.supervisor import supervisor
 
 _FIRST_STEP = 1e-3  # of the first interval, in a transient run
 _REMEDY = (
@@ -69,7 +69,7 @@ class Stepper:
     """``monitor`` is called before each pass."""
 
     def __init__(self, coupled: Coupled, stepping: Stepping, origin: float) -> None:
-        self.stepping = stepping
+        self.stepping = stepping = replace(stepping, tolerance=supervisor().step_tolerance(stepping.tolerance))
         self._coupled, self._solvers, self._origin = coupled, coupled.solvers, origin
         self._transient = any(solver.transient for solver in self._solvers)
         self.tolerance = stepping.tolerance if any(solver.adaptive for solver in self._solvers) else None
@@ -85,7 +85,7 @@ class Stepper:
         self.ending: str | None = None  # why no step can follow
         self.limits: Counter[str] = Counter()  # the attempts, by what limited their length
         # Of the current attempt.
-        self.length, self.reason, self.passes = 0.0, "", 0
+        self.length, self.reason, self.passes, self.instant = 0.0, "", 0, True
 
     def start(self) -> None:
         """Reach the first time from the virgin state. A cut here applies a fraction of the loads."""
@@ -147,8 +147,7 @@ class Stepper:
 
     def _controller(self, start: float, end: float, **limits: float) -> Controller:
         controller = Controller(start, end, max_cuts=self.stepping.max_cuts, **limits)
-        if record := current_record():
-            record.guide(controller)
+        supervisor().guide(controller)
         return controller
 
     def _attempt(self, controller: Controller, interval: float, target: float, instant: float | None = None) -> Attempt:
@@ -178,7 +177,7 @@ class Stepper:
 
     def _try(self, controller: Controller, attempt: Attempt) -> bool:
         """Whether the attempt is accepted. Whatever else happens, the solvers return to the accepted state."""
-        self.length, self.reason, self.passes = attempt.length, controller.reason, 0
+        self.length, self.reason, self.passes, self.instant = attempt.length, controller.reason, 0, attempt.instant
         self._count_pass()
         if not attempt.instant:
             self.limits[self.reason] += 1
