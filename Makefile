@@ -10,7 +10,7 @@ endif
 on_two_ranks = mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest $(1) --color=no : \
 	-n 1 $(BIN)/python -m pytest $(1) -qq --color=no --disable-warnings
 
-.PHONY: demo gallery setup study bench test test-long verification lint
+.PHONY: demo gallery setup study bench test test-long verification validation lint
 
 demo: setup
 	$(BIN)/python demos/plate_hole.py
@@ -41,8 +41,12 @@ test-long: setup
 
 verification: setup
 	$(BIN)/python -m pytest -q -s -m 'parallel[match]' $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \
-		accuracy loads drift conservative abaqus tables solvers temperature layers reactions finite fracture steps functions)) \
+		accuracy loads drift conservative abaqus tables solvers temperature layers reactions finite fracture steps functions \
+		fit fit_simulations traps refine converge)) \
 		2>&1 | grep -E '^measured|passed|failed'
+
+validation: setup
+	$(BIN)/python scripts/validation.py "$(DATA)"
 
 lint: setup
 	$(BIN)/ruff check .
