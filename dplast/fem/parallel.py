@@ -66,7 +66,9 @@ def on_each(comm: Comm, task: Callable[[], T]) -> T:
 
 def on_root(comm: Comm, task: Callable[[], T]) -> T:
     """Run ``task`` on rank 0 and give every rank its result, or its error."""
-    return comm.bcast(on_each(comm, lambda: task() if comm.rank == 0 else None))
+    own: Any = on_each(comm, lambda: task() if comm.rank == 0 else None)
+    sent = comm.bcast(own) if comm.size > 1 else own
+    return own if comm.rank == 0 else sent
 
 
 def say(comm: Comm, message: str) -> None:

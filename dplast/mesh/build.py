@@ -2,6 +2,7 @@
 
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,9 @@ from dplast.fem import cells, parallel
 from dplast.mesh.conforming import Conforming, NamedNodes
 from dplast.mesh.points import NodeSet
 from dplast.mesh.shapes import SHAPES, all_keys, bulge_shares, edges_of, faces_of, keys, stacked
+
+# By Firedrake's mesh, since users make a new Domain of one to add names.
+GEOMETRIES: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 class Built(NamedTuple):
@@ -38,7 +42,7 @@ def build(source: Conforming, comm: parallel.Comm) -> Built:
             if comm.rank == 0:
                 if members.ndim > 1:
                     rows = (vertex[members] + first).astype(fd.PETSc.IntType)
-                    members = np.array([plex.getFullJoin(row)[0] for row in rows])
+                    members = rows[:, 0] if dimension == 1 else np.array([plex.getFullJoin(row)[0] for row in rows])
                 mark(plex, label, members, marker)
         names.append({name: tuple(sorted(x)) if len(x) > 1 else min(x) for name, x in markers.items() if name})
 
@@ -47,6 +51,8 @@ def build(source: Conforming, comm: parallel.Comm) -> Built:
     corners = used[_before_distribution(mesh)[mesh.cell_closure[:, : source.cells.shape[1]]] - first]
     if source.bulges.values.any():
         mesh = _curved(mesh, source, corners)
+    if source.geometry is not None:
+        GEOMETRIES[mesh] = source.geometry
     sets = {name: NodeSet(x.coordinates, partial(_flags, x, corners)) for name, x in source.nodes.items()}
     return Built(mesh, names[0], names[1], sets)
 
@@ -67,7 +73,7 @@ def _before_distribution(mesh: Any) -> np.ndarray:
     return numbers
 
 
-def _weights(space: Any) -> np.ndarray:
+def corner_weights(space: Any) -> np.ndarray:
     """(node, corner): the linear basis at the nodes of a cell."""
     return cells.tabulate(fd.FunctionSpace(space.mesh(), "CG", 1), cells.reference_nodes(space))
 
@@ -77,7 +83,7 @@ def _flags(named: NamedNodes, corners: np.ndarray, space: Any) -> np.ndarray:
     larger = [all_keys(entities), all_keys(faces_of(entities)), keys(edges_of(entities)), named.edges]
     wanted = np.unique(stacked([*larger, keys(np.unique(stacked(entities.values()))[:, None])], np.uint64))
     own = np.empty(space.node_set.total_size, dtype=np.uint64)
-    for nodes, weights in zip(space.cell_node_map().values_with_halo.T, _weights(space), strict=True):
+    for nodes, weights in zip(space.cell_node_map().values_with_halo.T, corner_weights(space), strict=True):
         own[nodes] = keys(corners[:, weights > 0])
     return np.isin(own, wanted)
 
@@ -86,7 +92,7 @@ def _curved(mesh: Any, source: Conforming, corners: np.ndarray) -> Any:
     """The mesh with quadratic geometry. Face and cell centres follow the edges, as in a serendipity element."""
     coordinates = fd.Function(space := fd.VectorFunctionSpace(mesh, "CG", 2))
     order = cells.round_order(mesh)
-    corners, weights = corners[:, order], _weights(space)[:, order]
+    corners, weights = corners[:, order], corner_weights(space)[:, order]
     bulges = source.bulges.get(keys(corners[:, SHAPES[source.shape].edges]), 0)
     nodes = weights @ source.points[corners] + bulge_shares(source.shape, weights) @ bulges
     coordinates.dat.data_wo_with_halos[space.cell_node_map().values_with_halo] = nodes

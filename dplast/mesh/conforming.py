@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Conforming:
     boundaries: list[Marked] = field(default_factory=list)
     regions: list[Marked] = field(default_factory=list)
     nodes: dict[str, NamedNodes] = field(default_factory=dict)
+    geometry: Any = None
 
 
 @dataclass
@@ -63,7 +64,7 @@ def conforming(raw: RawMesh, max_cells: int = sys.maxsize) -> Conforming:
     _ = mesh.outer  # refuses overlapping cells
     split = splitting(mesh, lambda count: check_cell_count(count, max_cells, "Mesh it with one kind of cell"))
     [(shape, cells)] = split.children(mesh.cells).items()
-    result = Conforming(shape, cells, split.points, split.bulges)
+    result = Conforming(shape, cells, split.points, split.bulges, geometry=raw.geometry)
     notes = list(raw.notes)
     lost = _name(result, raw, mesh, split, _groups(raw, mesh, notes))
     if lost:

@@ -30,11 +30,11 @@ class _Part:
         """All the markers of this kind."""
         plex = mesh.topology_dm
         local = plex.getLabelIdIS(cls.label).indices if plex.hasLabel(cls.label) else []
-        used = np.array([marker for marker in local if len(cls._marked(mesh, marker))], dtype=int)
+        used = np.array([marker for marker in local if len(cls.marked(mesh, marker))], dtype=int)
         return sorted(set(parallel.joined(mesh.comm, used).tolist()))
 
     @classmethod
-    def _marked(cls, mesh: Any, *markers: int) -> np.ndarray:
+    def marked(cls, mesh: Any, *markers: int) -> np.ndarray:
         """This rank's DMPlex points (facets or cells), once for each of these markers that they carry."""
         plex = mesh.topology_dm
         present = [marker for marker in markers if plex.hasLabel(cls.label) and plex.getStratumSize(cls.label, marker)]
@@ -43,7 +43,7 @@ class _Part:
         return points[(start <= points) & (points < end)]
 
     def entities(self) -> np.ndarray:
-        return self._marked(self.mesh, *self.markers())
+        return self.marked(self.mesh, *self.markers())
 
     def markers(self) -> tuple[int, ...]:
         return self._resolve(self.where)
@@ -53,7 +53,7 @@ class _Part:
             return tuple(sorted({marker for part in where for marker in self._resolve(part)}))
         domain, boundary = self.domain, self.kind == "boundary"
         names, other = (domain.boundaries, domain.regions) if boundary else (domain.regions, domain.boundaries)
-        name = _spelling(where, [*names, *(domain.points if boundary else ())])
+        name = spelling(where, [*names, *(domain.points if boundary else ())])
         if name in names:
             return self._resolve(names[name])
         if name is not None:
@@ -71,7 +71,7 @@ class _Part:
         )
 
     def _distinct_markers(self) -> tuple[int, ...]:
-        points = self._marked(self.mesh, *(markers := self.markers()))
+        points = self.marked(self.mesh, *(markers := self.markers()))
         if parallel.anywhere(self.comm, len(np.unique(points)) < len(points)):
             raise InputError(f"The parts {self.where!r} overlap, so their load would count twice. Name each once.")
         return markers
@@ -106,7 +106,7 @@ class Boundary(_Part):
             markers, sets = zip(*map(self._split, where), strict=True)
             return set().union(*markers), {name: each[name] for each in sets for name in each}
         domain = self.domain
-        name = _spelling(where, [*domain.boundaries, *domain.points])
+        name = spelling(where, [*domain.boundaries, *domain.points])
         named, coordinates = domain.node_sets.get(name), domain.points.get(name)
         if name is not None and coordinates is not None and (named is None or named.coordinates is not coordinates):
             named = at_coordinates(name, coordinates)
@@ -136,7 +136,7 @@ class Boundary(_Part):
 
     def overlaps(self, where: Any) -> bool:
         """Whether another boundary has a facet in common with this one."""
-        own, other = (self._marked(self.mesh, *self._split(part)[0]) for part in (self.where, where))
+        own, other = (self.marked(self.mesh, *self._split(part)[0]) for part in (self.where, where))
         return parallel.anywhere(self.comm, np.isin(own, other))
 
     def measure(self, degree: int) -> Any:
@@ -185,7 +185,7 @@ def part_of(domain: Any, condition: Any) -> Region | Boundary:
     return (Region if condition.in_volume else Boundary)(domain, condition.where)
 
 
-def _spelling(name: Any, known: Collection[str]) -> str | None:
+def spelling(name: Any, known: Collection[str]) -> str | None:
     """The known name that matches exactly, or else the only one that does but for case, spacing or instance."""
     if not isinstance(name, str) or name in known:
         return name if isinstance(name, str) else None

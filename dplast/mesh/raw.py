@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,7 @@ class RawMesh:
     highest: int = 0  # of the numbers that a user may think to be a part's; parts without one are numbered above it
     instances: int = 1  # the bodies that the file declares
     lost_names: str = ""  # why the file's names cannot be used, and what to do
+    geometry: Any = None  # the curves and surfaces that it stands for, if they are known
 
     @property
     def dimension(self) -> int:

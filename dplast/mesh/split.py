@@ -32,8 +32,8 @@ _BOXES = {1: ("line", [0, 1]), 2: ("quad", [0, 2, 3, 1]), 3: ("hexahedron", [0, 
 class Unsplit:
     """``points`` and ``bulges`` are those of the new mesh. The old nodes keep their numbers."""
 
-    def __init__(self, mesh: Topology) -> None:
-        self.points, self.bulges = mesh.points[:, : mesh.dimension], mesh.bulges()
+    def __init__(self, points: np.ndarray, bulges: Lookup) -> None:
+        self.points, self.bulges = points, bulges
         self.centres = Lookup(np.empty(0, np.uint64))  # the new vertex in an old edge, face or cell
 
     def children(self, blocks: Blocks) -> Blocks:
@@ -58,9 +58,9 @@ class Unsplit:
 
 
 def splitting(mesh: Topology, check_count: Callable[[int], None]) -> Unsplit:
-    odd = irregular(mesh.cells)
+    odd, points = irregular(mesh.cells), mesh.points[:, : mesh.dimension]
     if len(mesh.cells) == 1 and not odd and not {"wedge", "pyramid"} & set(mesh.cells):
-        return Unsplit(mesh)
+        return Unsplit(points, mesh.bulges())
     # Where two triangles lie against a quadrilateral, their common edge must become its diagonal.
     outer = mesh.outer if mesh.dimension == 3 else {}
     edges = Lookup(keys(edges_of({"triangle": outer["triangle"]} if "triangle" in outer else {})))
@@ -69,7 +69,7 @@ def splitting(mesh: Topology, check_count: Callable[[int], None]) -> Unsplit:
         raise InputError("A cell is degenerate: two opposite corners are one node. Repair or remesh it.")
     if odd or abutting or "pyramid" in mesh.cells:
         return IntoTetrahedra(mesh, edges, check_count)
-    return IntoBoxes(mesh, check_count)
+    return IntoBoxes(mesh.cells, points, mesh.bulges(), _edges_to_halve(mesh.cells), check_count)
 
 
 def _weights(shape: str, members: tuple[int, ...]) -> np.ndarray:
@@ -97,13 +97,29 @@ def _parallel_edges(shape: str) -> list[np.ndarray]:
     return [np.array([pair for line in each for pair in combinations(line, 2)]) for each in lines]
 
 
-class IntoBoxes(Unsplit):
-    """Every edge of a triangle is halved, and so is every edge opposite a halved one. The rest stay whole."""
+def _edges_to_halve(cells: Blocks) -> Lookup:
+    """Every edge of a triangle, and every edge opposite a halved one."""
+    links, triangles = [], []
+    for shape, rows in cells.items():
+        for edges, size in zip(_parallel_edges(shape), np.shape(_GRIDS[shape]), strict=True):
+            own = keys(rows[:, edges])
+            links.append(np.stack(np.broadcast_arrays(own[:, :1], own[:, 1:]), axis=-1))
+            triangles += [own[:, 0]] * (size > 2)
+    known, pairs = np.unique(stacked(links, np.uint64), return_inverse=True)
+    graph = coo_array((np.ones(len(pairs) // 2, dtype=bool), (pairs[::2], pairs[1::2])), (len(known),) * 2)
+    sheet = connected_components(graph, directed=False)[1]
+    return Lookup(known[np.isin(sheet, sheet[np.searchsorted(known, stacked(triangles, np.uint64))])])
 
-    def __init__(self, mesh: Topology, check_count: Callable[[int], None]) -> None:
-        super().__init__(mesh)
-        self._halved = self._edges_to_halve(mesh.cells)
-        groups = list(self._by_pattern(mesh.cells))
+
+class IntoBoxes(Unsplit):
+    """The ``halved`` edges get a vertex, and the rest stay whole. The children of a cell follow each other."""
+
+    def __init__(
+        self, cells: Blocks, points: np.ndarray, curves: Lookup, halved: Lookup, check_count: Callable[[int], None]
+    ) -> None:
+        super().__init__(points, curves)
+        self._halved = halved
+        groups = list(self._by_pattern(cells))
         check_count(sum(len(rows) * len(children) for _, rows, children in groups))
         found, bends = [], []
         for shape, rows, children in groups:
@@ -116,25 +132,12 @@ class IntoBoxes(Unsplit):
 
         found = []
         for shape, rows, children, bulges in bends:
-            edges = SHAPES[_BOXES[mesh.dimension][0]].edges
+            edges = SHAPES[_BOXES[points.shape[1]][0]].edges
             for ends in sorted({tuple(sorted((child[a], child[b]))) for child in children for a, b in edges}):
                 weights = np.array([_weights(shape, members) for members in ends])
                 shares = bulge_shares(shape, weights.mean(axis=0)) - bulge_shares(shape, weights).mean(axis=0)
                 found.append((keys(self._vertices(rows, ends)), np.einsum("e,cea->ca", shares, bulges)))
         self._add_bulges(found)
-
-    @staticmethod
-    def _edges_to_halve(cells: Blocks) -> Lookup:
-        links, triangles = [], []
-        for shape, rows in cells.items():
-            for edges, size in zip(_parallel_edges(shape), np.shape(_GRIDS[shape]), strict=True):
-                own = keys(rows[:, edges])
-                links.append(np.stack(np.broadcast_arrays(own[:, :1], own[:, 1:]), axis=-1))
-                triangles += [own[:, 0]] * (size > 2)
-        known, pairs = np.unique(stacked(links, np.uint64), return_inverse=True)
-        graph = coo_array((np.ones(len(pairs) // 2, dtype=bool), (pairs[::2], pairs[1::2])), (len(known),) * 2)
-        sheet = connected_components(graph, directed=False)[1]
-        return Lookup(known[np.isin(sheet, sheet[np.searchsorted(known, stacked(triangles, np.uint64))])])
 
     def _by_pattern(self, blocks: Blocks) -> Iterator[tuple[str, np.ndarray, list[list[tuple[int, ...]]]]]:
         for shape, rows in blocks.items():
@@ -161,7 +164,7 @@ class IntoTetrahedra(Unsplit):
     """
 
     def __init__(self, mesh: Topology, edges: Lookup, check_count: Callable[[int], None]) -> None:
-        super().__init__(mesh)
+        super().__init__(mesh.points, mesh.bulges())
         self._edges = edges
         check_count(sum(len(rows) * (SHAPES[shape].corners - 3) for shape, rows in mesh.cells.items()))
         centres, bends, count = [], [], len(mesh.cells.get("tetra", ()))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dplast.errors import InputError, check_choice, check_number
+from dplast.mesh.geometry import geometry_of
 from dplast.mesh.raw import Part, RawMesh, as_file, check_cell_count
 from dplast.mesh.shapes import SHAPES, shape_of
 from dplast.tables.text import check_size, decode
@@ -52,9 +53,10 @@ def netgen_names(mesh: Any, codimension: int) -> dict[str, Any]:
 
 
 def from_netgen(mesh: Any) -> RawMesh:
+    geometry = geometry_of(mesh)
     if mesh.GetCurveOrder() > 1:
         mesh = _second_order(mesh)
-    raw = RawMesh(np.array(mesh.Coordinates()), [])
+    raw = RawMesh(np.array(mesh.Coordinates()), [], geometry=geometry)
     elements = {1: mesh.Elements1D, 2: mesh.Elements2D, 3: mesh.Elements3D}
     for dimension in (mesh.dim, mesh.dim - 1):
         table = elements[dimension]().NumPy()
