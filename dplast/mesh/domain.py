@@ -8,14 +8,18 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 
-from dplast.errors import InputError, place
+from dplast.errors import InputError, check_count, check_number, place
 from dplast.fem import cells, parallel, petsc
 from dplast.mesh.build import build
 from dplast.mesh.conforming import Conforming, conforming
 from dplast.mesh.formats.netgen import from_netgen, is_netgen, netgen_names
+from dplast.mesh.gather import gather
 from dplast.mesh.parts import Boundary, Region
 from dplast.mesh.picks import Pick
 from dplast.mesh.points import NodeSet
+from dplast.mesh.raw import MAX_CELLS
+from dplast.mesh.refine import refined
+from dplast.mesh.selection import chosen_cells, is_flags, longest_edges
 
 Markers: TypeAlias = int | tuple[int, ...]
 Function: TypeAlias = Callable[..., Any]
@@ -88,6 +92,27 @@ class Domain:
             raise InputError(f"The line is {self.hypothesis}, so it cannot take hypothesis={given!r}. Leave that out.")
         return given or self.hypothesis
 
+    def refine(self, where: Any = None, size: float | None = None, *, max_cells: int = MAX_CELLS) -> "Domain":
+        """A finer Domain with the same names. It halves the edges of the cells ``where``, or of all.
+
+        ``where`` is a name, a function of position, or a flag for each cell. With a ``size``, those cells are divided
+        until no edge is longer. Quadrilaterals and hexahedra are all divided, wherever one must be.
+        """
+        check_count("max_cells", max_cells)
+        chosen = chosen_cells(self, where)
+        if size is None:
+            return divided(self, chosen, np.full(len(chosen), np.inf), max_cells)
+        check_number("size", size, above=0)
+        finer = self
+        # A name or a function is asked again in each turn, so that only what lies near it ends at the size.
+        while parallel.anywhere(self.comm, chosen & ((lengths := longest_edges(finer.mesh)) > (1 + 1e-9) * size)):
+            goal = size if is_flags(where) or where is None else np.maximum(size, 0.55 * lengths)
+            finer = divided(finer, np.zeros_like(chosen), np.where(chosen, goal, np.inf), max_cells)
+            if is_flags(where):
+                break
+            chosen = chosen_cells(finer, where, required=False)
+        return finer
+
     def __repr__(self) -> str:
         return f"Domain({self.dimension}D, boundaries={list(self.boundaries)}, regions={list(self.regions)})"
 
@@ -134,6 +159,18 @@ class Domain:
             raise InputError(
                 f"The cell at {place(centre)} is degenerate: it is flat or folded over itself. Repair or remesh it."
             )
+
+
+def divided(domain: Domain, halved: np.ndarray, sizes: np.ndarray, max_cells: int) -> Domain:
+    """With the ``halved`` cells halved, and all within their ``sizes``. Both arrays are for this rank's own cells."""
+    comm, coarse = domain.comm, gather(domain.mesh, domain.node_sets)
+    wanted = [parallel.gathered(comm, each) for each in (halved, sizes)]
+    with parallel.within(comm):
+        finer = Domain(parallel.on_root(comm, lambda: refined(coarse, wanted[0], wanted[1], max_cells)))
+    finer.boundaries, finer.regions, finer.hypothesis = dict(domain.boundaries), dict(domain.regions), domain.hypothesis
+    finer.node_sets = {name: x._replace(exact=domain.node_sets[name].exact) for name, x in finer.node_sets.items()}
+    finer.points = domain.points | finer.points
+    return finer
 
 
 def check_names(**given: Any) -> None:

@@ -60,6 +60,15 @@ class Pick:
         self._check(chosen, "it must hold at the centre of a cell")
         return self._mark(Region.label, self.mesh.cell_closure[chosen, -1])
 
+    def touched_cells(self, required: bool) -> np.ndarray:
+        """Whether each own cell has its centre or a corner chosen."""
+        corners = cells.positions(self.mesh, cells.reference_nodes(fd.FunctionSpace(self.mesh, "CG", 1)))
+        points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)[: self.mesh.cell_set.size]
+        chosen: Any = self._ask(points.reshape(-1, points.shape[2])).reshape(points.shape[:2]).any(axis=1)
+        if required:
+            self._check(chosen, "it must hold at the centre or at a corner of a cell")
+        return chosen
+
     def boundary(self) -> int:
         """Mark the outer facets whose vertices are all chosen."""
         mesh, comm = self.mesh, self.comm
