@@ -1,7 +1,6 @@
 """Plotting helpers. Each draws on the Matplotlib axis that it is given."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from dplast.errors import InputError
 from dplast.fem import parallel
+from dplast.output.cutting import cut_open
 from dplast.output.snapshot import Snapshot, outline, polygons
 
 __all__ = ["curve", "field", "mark_out_of_bounds", "save"]
@@ -51,17 +51,14 @@ def field(
 
     ``deform`` magnifies the displacement. ``mirror="xy"`` reflects x and y. ``scale`` multiplies the
     coordinates, to draw metres as millimetres. A 3D body shows its surface,
-    on an axis made with ``projection="3d"``. ``hide=0.95`` leaves out the cells whose damage is above that.
+    on an axis made with ``projection="3d"``. ``hide=0.95`` cuts away the material whose damage is above that.
     """
     values = snapshot[name] if isinstance(name, str) else np.asarray(name, dtype=float)
     nodal = name in snapshot.nodal if isinstance(name, str) else len(values) != len(snapshot.cells)
     if values.shape != (len(snapshot.points if nodal else snapshot.cells),):
         raise InputError(f"Give {len(snapshot.points)} values for the points, or {len(snapshot.cells)} for the cells.")
     if hide is not None:
-        whole = snapshot["damage"][snapshot.cells].mean(axis=1) <= hide
-        if not whole.any():
-            raise InputError(f"All cells have a damage above {hide:g}, so there is nothing to draw. Raise hide.")
-        snapshot, values = replace(snapshot, cells=snapshot.cells[whole]), values if nodal else values[whole]
+        snapshot, values = cut_open(snapshot, hide, values, nodal)
     copies = _copies(snapshot, deform, mirror, scale)
     for points in copies if hide is not None else ():  # those that are not drawn must not stretch the axes
         points[np.setdiff1d(np.arange(len(points)), snapshot.cells)] = points[snapshot.cells[0, 0]]

@@ -334,8 +334,8 @@ def test_a_notched_square_parts_stops_resumes_and_is_drawn(folder):
         assert_histories_agree(resumed, {key: whole[key] for key in ("time", "reaction_y_top", "crack_area")}, 1e-3)
     assert paraview_grid(folder, 3).GetPointData().GetArray("damage").GetRange()[1] > 0.99
     snapshot, (figure, ax) = simulation.snapshot(), plt.subplots()
-    drawn = len(dp.plot.field(ax, snapshot, "sigma_yy", hide=0.95).get_array())
-    assert 0 < len(snapshot.cells) - drawn == (snapshot["damage"][snapshot.cells].mean(axis=1) > 0.95).sum()
+    assert dp.plot.field(ax, snapshot, "damage", hide=0.95).norm.vmax == pytest.approx(0.95)
+    assert np.isin(dp.plot.field(ax, snapshot, "sigma_yy", hide=0.95).get_array(), snapshot["sigma_yy"]).all()
     plt.close(figure)
 
 
