@@ -34,6 +34,7 @@ class PhaseField:
     ) -> None:
         self.law, self.damage, self._comm = law, damage, body.comm
         self.cost = Cost()
+        self._factors: np.ndarray | None = None
         self.concentration = body.at_points()  # the solid's: mobile, total or prescribed
         with reading(inputs.without(["damage"])), also_reading({"c": self.concentration}):
             given = toughness.select(lambda value: scalar("toughness", call_law("toughness", value)))
@@ -63,7 +64,15 @@ class PhaseField:
 
     def toughness_at(self, concentration: np.ndarray) -> np.ndarray:
         self.concentration.dat.data[:] = concentration
-        return self.evaluate().dat.data_ro
+        self.evaluate()
+        if self._factors is not None:
+            self.toughness.dat.data[:] *= self._factors
+        return self.toughness.dat.data_ro
+
+    def scale_toughness(self, by_cell: np.ndarray) -> None:
+        """From now on, by these factors."""
+        self._factors = np.empty(len(self.toughness.dat.data_ro))
+        self._factors[cells.cell_nodes(self.toughness.function_space())] = by_cell[:, None]
 
     def take_drive(self, energy: np.ndarray, concentration: np.ndarray) -> None:
         """``energy`` is ``H``. Both are at the quadrature points."""

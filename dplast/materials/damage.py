@@ -30,6 +30,11 @@ class Damage(NamedTuple):
         """Per volume of the intact material, at which a uniform bar carries the most."""
         return toughness / self.length * (3 / 16 if self.model == "AT1" else 1 / 6)
 
+    def mesh_factor(self, size: Any) -> Any:
+        """By how much cells of this size raise the toughness: a crack breaks one whole layer of them."""
+        linear, square, _ = MODELS[self.model]
+        return 1 + (linear + square) * size / self.length
+
     def mobility(self, damage: Expr, extent: float) -> Expr:
         """A factor on the diffusivity. Species crosses the body along a crack sooner than it leaves one sideways."""
         share = ufl.min_value(ufl.max_value((damage - _OPEN[0]) / (_OPEN[1] - _OPEN[0]), 0), 1)

@@ -1,0 +1,1 @@
+"""Refines the mesh of a problem until a number that it gives has converged."""
