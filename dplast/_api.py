@@ -1,6 +1,8 @@
 """Where each public name lives."""
 
 # ruff: noqa: F401
+from dplast.convergence.converge import converge
+from dplast.convergence.result import Convergence
 from dplast.fitting.fit import fit
 from dplast.fitting.result import Fit
 from dplast.fracture.problem import Fracture

@@ -1,0 +1,90 @@
+"""Follows the simulations of one run of a problem, and says which cells to refine."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dplast.convergence.cracks import Crack, wanted_size
+from dplast.convergence.indicators import Corners, Indicator
+from dplast.fem import Body, Solver, parallel
+from dplast.fracture.damage import DamageSolver
+from dplast.mesh.domain import Domain
+from dplast.mesh.parts import Region
+from dplast.mesh.selection import longest_edges
+from dplast.simulation.supervisor import Supervisor
+
+_FIELDS = ("stress", "kappa", "concentration", "temperature")
+# A step counts in full once it is this share of the run. Just after a jump, a front is thinner than any cell.
+_LASTING = 0.1
+
+
+class Peak(NamedTuple):
+    """The greatest stress, with its cell's centre and longest edge."""
+
+    stress: float
+    place: np.ndarray
+    size: float
+
+
+class Watch(Supervisor):
+    """Cracks are to have cells of ``fineness`` times the usual size. If ``seeking``, larger cells are made to crack."""
+
+    def __init__(self, domain: Domain, tolerance: float, fineness: float, seeking: bool) -> None:
+        self.domain, self._tolerance, self._fineness, self._seeking = domain, tolerance, fineness, seeking
+        self._edges = longest_edges(domain.mesh)
+        self._indicators: dict[Any, dict[str, Indicator]] = {}  # by simulation
+        self._cracks: dict[Any, Crack] = {}
+
+    def step_tolerance(self, given: float | None) -> float | None:
+        """The error of a run goes as its root, and is seldom over half of that."""
+        return given and min(given, (self._tolerance / 2) ** 2)
+
+    def begin(self, simulation: Any, body: Body, solvers: Sequence[Solver]) -> None:
+        domain = self.domain
+        if body.mesh is not domain.mesh or self.has_seen(simulation):
+            return
+        corners = Corners(body, [Region(simulation.domain, each).flags() for each in Region.numbers(domain.mesh)])
+        self._centres = corners.positions.mean(axis=1)
+        outputs = {name: function for solver in solvers for name, function in solver.outputs().items()}
+        self._indicators[simulation] = {name: Indicator(corners, outputs[name]) for name in _FIELDS if name in outputs}
+        for solver in solvers:
+            if isinstance(solver, DamageSolver):
+                size = self._fineness * wanted_size(solver.equation.law.length, self._tolerance)
+                self._cracks[simulation] = Crack(solver, corners, self._edges, size, self._seeking)
+
+    def has_seen(self, simulation: Any) -> bool:
+        return simulation in self._indicators
+
+    def stepped(self, simulation: Any, share: float) -> None:
+        for name, indicator in self._indicators.get(simulation, {}).items():
+            indicator.update(1 if name in ("stress", "kappa") else min(share / _LASTING, 1))
+
+    def finish(self) -> None:
+        """Keep what the next mesh needs, and let the simulations go."""
+        comm, cracks = self.domain.comm, list(self._cracks.values())
+        self.halved, self.sizes = np.zeros(len(self._edges), dtype=bool), np.full(len(self._edges), np.inf)
+        self.peak = Peak(0.0, self._centres[:0], 0.0)
+        for simulation, indicators in self._indicators.items():
+            marked = np.any([self.halved, *(each.marked(self._tolerance) for each in indicators.values())], axis=0)
+            if crack := self._cracks.get(simulation):
+                crack.assess(indicators["stress"])
+                # The stress beside a crack is as smooth as the damage, and its tip leaves a trail of large errors.
+                marked &= ~crack.too_fine
+                self.sizes = np.minimum(self.sizes, crack.sizes)
+            self.halved |= marked
+            if "stress" in indicators:
+                least, *found = parallel.at_minimum(comm, -indicators["stress"].sizes, self._centres, self._edges)
+                self.peak = max(self.peak, Peak(-least, *found), key=lambda peak: peak.stress)
+        shares = [each.shares for indicators in self._indicators.values() for each in indicators.values()]
+        self.worst_place = parallel.at_minimum(comm, -sum(shares, 0 * self._edges), self._centres)[1]
+        self.refines = parallel.anywhere(comm, self.halved | (self._edges > self.sizes))
+        self.eased, self.cracked = any(each.eased for each in cracks), any(each.exists for each in cracks)
+        worst = max(cracks, key=lambda crack: crack.excess, default=None)
+        self.crack_excess: float = worst.excess if worst else 0.0
+        self.crack_place: Any = worst and worst.place
+        self._indicators, self._cracks = {}, {}
+
+    def sizes_around_peak(self) -> np.ndarray:
+        near = np.linalg.norm(self._centres - self.peak.place, axis=1) <= self.peak.size
+        return np.where(near, self.peak.size / 4, np.inf)
