@@ -22,8 +22,8 @@ def overview(demos):
 
     fit = demos["desorption_fit"]
     spectrum.plot(fit["T"], fit["measured"], "o", color="0.3", markersize=2.5)
-    for trap in fit["fitted"]:
-        spectrum.fill_between(fit["T"], fit["spectrum"](trap, fit["T"]), alpha=0.4)
+    for alone in fit["each_trap"]:
+        spectrum.fill_between(fit["T"], alone, alpha=0.4)
     spectrum.set(title="Traps fitted to a spectrum", xlabel="K (synthetic data)", box_aspect=1 / 1.2)
 
     dp.plot.field(tip, demos["crack_blunting"]["final"], "c", deform=1, mirror="y", scale=1e3, colorbar=False)
