@@ -4,6 +4,7 @@ Keep the machine otherwise idle. Meshes, logs and results go to results/bench.
 """
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -325,18 +326,6 @@ def charged_square():
     yield row("... assembly in a Newton step, over b3ff164's", each[0] / each[1], 1, details)
 
 
-def delayed_fracture():
-    demo = sys.executable, HERE.parent / "demos" / "delayed_fracture.py"
-    # The release's kernels are ours but for one, which takes it a second.
-    _, ours, old = (
-        measure(f"delayed_{name}", *demo, **environment)
-        for name, environment in (("first", {}), ("now", {}), ("b3ff164", release("b3ff164")))
-    )
-    yield row(
-        "Delayed-fracture demo: speed-up on b3ff164", old.seconds / ours.seconds, 2, f"{ours} against {old}", True
-    )
-
-
 def no_slower():
     """Equal work varies by about 15 %."""
     commands = {
@@ -432,6 +421,31 @@ def fracture():
     yield row("... passes", ours.history["passes"].sum(), 500, f"the plain script: {plain.history['passes'].sum():.0f}")
 
 
+def shear():
+    ours = measure("shear", *script("shear", "run.csv"), history="run.csv").history
+    # The error of a crack is set by the cells along it, so a uniform mesh of those has the same.
+    count = 2 * round(2**-0.5 / float(ours["edge"]))
+    even = measure(
+        "shear_uniform", *script("shear", "run.csv", count, 5.5 * ours["seconds"]), history="run.csv"
+    ).history
+    details = (
+        f"{ours['cells']:,.0f} against {even['cells']:,.0f}; peak {ours['peak']:.1f} ± {100 * ours['error']:.1f} %"
+    )
+    yield row(
+        "Crack in shear: cells of a uniform mesh over converge's", even["cells"] / ours["cells"], 10, details, True
+    )
+    details = f"{ours['seconds']:.0f} s in all; the uniform run was stopped at {even['reached']:.4f} of 0.013"
+    yield row(
+        "... time, at least", even["seconds"] / ours["seconds"], 5, f"{details}, at a peak of {even['peak']:.1f}", True
+    )
+
+
+def surface_flaw():
+    run = measure("surface_flaw", "mpiexec", "-n", 2, sys.executable, HERE.parent / "demos" / "surface_flaw.py")
+    unknowns = re.search(r"[\d,]+ unknowns", (WORK / "surface_flaw.log").read_text())[0]
+    yield row("Surface flaw to separation, on 2 ranks: minutes", run.seconds / 60, 15, f"{run} a rank; {unknowns}")
+
+
 def small():
     cache_folder = WORK / f"cache{os.getpid()}"
     cold = plate_once(None, FIREDRAKE_CACHE_DIR=str(cache_folder))
@@ -484,8 +498,8 @@ def reading():
 
 BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
 BENCHMARKS |= {f.__name__: f for f in (desorption, parts, block, first_run, reading, against_calculix, solid)}
-BENCHMARKS |= {f.__name__: f for f in (necking, finite, fracture, charged_square, delayed_fracture, no_slower)}
-BENCHMARKS |= {f.__name__: f for f in (spectrum, scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (necking, finite, fracture, charged_square, no_slower)}
+BENCHMARKS |= {f.__name__: f for f in (spectrum, shear, surface_flaw, scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)

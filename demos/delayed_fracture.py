@@ -10,14 +10,12 @@ from netgen import occ
 
 import dplast as dp
 
-# Half of a round bar with a groove. The cells are small where the crack will run.
+# Half of a round bar with a groove.
 section = occ.WorkPlane().Rectangle(2.5, 3).Face() - occ.WorkPlane().MoveTo(2, -1).Rectangle(1, 1.5).Face()
 section -= occ.WorkPlane().Circle(2, 0, 0.5).Face()
-path = section * occ.WorkPlane().Rectangle(2.5, 0.3).Face()
-path.faces.maxh, section.edges.Nearest((1.65, 0.35)).maxh = 0.045, 0.05
 sides = {"middle": lambda r, z: z < 1e-9, "end": lambda r, z: z > 3 - 1e-9}
 sides["surface"] = lambda r, z: (r > 2.5 - 1e-9) | (np.hypot(r - np.maximum(r, 2), z) < 0.5 + 1e-9)
-domain = dp.Domain(dp.generate_mesh(occ.Glue([path, section - path]), size=0.2, order=2).mesh, sides)
+coarse = dp.Domain(dp.generate_mesh(section, size=0.5, order=2).mesh, sides)
 steel = dp.Solid(dp.Elasticity(210e3, 0.3), dp.SwiftHardening(1200, 1200 / 210e3, 0.1))
 
 
@@ -26,30 +24,39 @@ def toughness(c):
     return 15 * (1 - 0.89 * c / (c + np.exp(-30e3 / (8.314 * 300)) / 5.5e-5))
 
 
-def pull(net_stress, times, ppm=1, **options):
+def pull(domain, net_stress, times, ppm=1, **options):
     load = [dp.Displacement("middle", y=0), dp.Force("end", y=lambda t: net_stress(t) * np.pi * 1.5**2)]
     mechanics = dp.Mechanics(domain, steel, "axisymmetric", load, degree=2, solver="direct")
     drift, charging = dp.StressDrift(2000, 300, gas_constant=8314), [dp.EquilibriumConcentration("surface", ppm)]
     transport = dp.Transport(domain, dp.Diffusivity(1e-5), charging, transient=True, drift=drift)
     fracture = dp.Fracture(domain, toughness, length=0.12, model="AT1", ingress=True)
-    return dp.Simulation(mechanics, transport, fracture=fracture).run(times, **options)
+    simulation = dp.Simulation(mechanics, transport, fracture=fracture)
+    return simulation, simulation.run(times, **options)
 
 
-# A run ends by itself when the bar parts. In air nothing depends on time, so any load below the strength is safe.
-strength = pull(lambda t: t, [0, 4000], ppm=0)["time"][-1]
-month, stresses = 30 * 86400, np.array([2000, 1500, 1250, 1175, 1100, 950])
-runs = [pull(lambda t, stress=stress: stress, [0, month]) for stress in stresses]
+def hours_to_failure(domain):
+    simulation, history = pull(domain, lambda t: 1500, [0, month])
+    return simulation, history["time"][-1] / 3600
+
+
+# A run ends by itself when the bar parts. The mesh is found for one load, and then serves the others.
+month, stresses = 30 * 86400, np.array([2000, 1250, 1175, 1100, 950])
+print(result := dp.converge(hours_to_failure, coarse, tolerance=0.1))
+domain = result.domain
+strength = pull(domain, lambda t: t, [0, 4000], ppm=0)[0].time  # in air, where nothing depends on time
+runs = [pull(domain, lambda t, stress=stress: stress, [0, month])[1] for stress in stresses]
 hours, broken = np.array([run["time"][-1] / 3600 for run in runs]), np.array([run["ruptured"][-1] == 1 for run in runs])
 figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
 ax.axhline(strength, color="0.4", linestyle="--", label="Strength in air")
-ax.semilogx(hours[broken], stresses[broken], "o-", label="Broken in hydrogen")
+ax.semilogx(hours[broken], stresses[broken], "o", label="Broken in hydrogen")
+ax.semilogx(result.value, 1500, "s", label=f"Broken after {result.value:.2f} ± {result.error * result.value:.2f} h")
 ax.semilogx(hours[~broken], stresses[~broken], "k>", label="Whole after 30 days")
 ax.set(xlabel="Time to failure (h)", ylabel="Load / area at the notch (MPa)")
 ax.legend(loc="center right")
 dp.plot.save(figure, "results/delayed_fracture.png")
 
-times = 3600 * hours[2] * np.linspace(0, 1.1, 40)
-film = pull(lambda t: stresses[2], times, snapshots=times).snapshots
+times = 3600 * hours[1] * np.linspace(0, 1.1, 40)
+film = pull(domain, lambda t: stresses[1], times, snapshots=times)[1].snapshots
 if domain.comm.rank == 0:
     figure, writer = plt.figure(figsize=(8, 3.6), layout="constrained"), PillowWriter(fps=6)
     with writer.saving(figure, "results/delayed_fracture.gif", dpi=90):
@@ -60,5 +67,5 @@ if domain.comm.rank == 0:
             dp.plot.field(left, frame, "c", label="Hydrogen (ppm)", limits=(0, 1.6), **style)
             dp.plot.field(right, frame, "damage", label="Damage", limits=(0, 1), cmap="YlOrRd", **style)
             left.set(ylabel="z (mm)", ylim=(-1.4, 1.4))
-            figure.suptitle(f"{stresses[2]} MPa, after {time / 3600:.2f} h")
+            figure.suptitle(f"{stresses[1]} MPa, after {time / 3600:.2f} h")
             writer.grab_frame()

@@ -121,11 +121,13 @@ def test_a_bar_that_is_safe_in_air_fails_in_hydrogen_and_later_under_less_load(t
     hours, runs = script["hours"], script["runs"]
     assert (script["stresses"].max() < script["strength"] < 4000, list(script["broken"])) == (
         True,
-        [True] * 5 + [False],
+        [True] * 4 + [False],
     )
     assert (np.diff(hours, prepend=0) > 0).all()
-    assert max(run["damage_max"][0] for run in runs) < 0.5 < 0.99 < min(run["damage_max"][-1] for run in runs[:5])
-    assert_close(max(script["film"]) / 3600, hours[2], 0.02)  # from 40 times, as from two
+    assert script["result"].converged
+    assert hours[0] < script["result"].value < hours[1]
+    assert max(run["damage_max"][0] for run in runs) < 0.5 < 0.99 < min(run["damage_max"][-1] for run in runs[:4])
+    assert_close(max(script["film"]) / 3600, hours[1], 0.02)  # from 40 times, as from two
     assert (tmp_path / "results" / "delayed_fracture.gif").exists()
 
 
@@ -139,13 +141,22 @@ def test_only_galerkin_goes_negative_in_the_concrete(capsys):
 @pytest.mark.long
 def test_the_fit_recovers_the_traps_and_reads_a_spreadsheet(tmp_path):
     script = demo("desorption_fit")
-    np.testing.assert_allclose(script["fitted"][:, 0], script["truth"][:, 0], rtol=0.01)
-    assert (np.abs(script["fitted"] - script["truth"]) < 3 * script["errors"]).all()
+    fit, truth = script["fit"], script["truth"]
+    assert all(abs(fit.values[name] - truth[name]) < 3 * fit.errors[name] for name in truth)
+    assert (fit.converged, fit.notes) == (True, [])
     rows = [f"{T:.1f};{flux:.5e}".replace(".", ",") for T, flux in zip(script["T"], script["measured"], strict=True)]
     (tmp_path / "lab.csv").write_text("\n".join(["Temperature (K);Flux", *rows]), "utf-16")
     again = demo("desorption_fit", "lab.csv")
-    assert again["label"] == "Measured"
-    assert (np.abs(again["fitted"] - script["fitted"]) < script["errors"]).all()
+    assert "truth" not in again
+    assert all(abs(again["fit"].values[name] - fit.values[name]) < 0.3 * fit.errors[name] for name in truth)
+
+
+@pytest.mark.long
+def test_the_error_bar_of_the_time_to_failure_covers_that_of_the_true_steel():
+    script = demo("time_to_failure")
+    hours, error, bar = script["hours"], script["error"], script["mesh"].domain
+    assert 0.01 * hours < error < 0.3 * hours
+    assert abs(script["hours_to_failure"](bar, **script["truth"])[1] - hours) < 3 * error
 
 
 @pytest.mark.long
