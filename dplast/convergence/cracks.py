@@ -11,6 +11,8 @@ from dplast.fem import cells, parallel
 from dplast.fracture.damage import DamageSolver
 
 _BROKEN = 0.5  # the damage from which a node is part of a crack
+_MIDDLE = 0.9  # of the greatest damage: the middle of a crack, where its profile has a kink
+_FLANKS = 1.5  # beside that the profile is smooth, and cells may be this many times larger
 _STEEP = 0.25  # a change of damage across one cell that shows a crack that is about to form in it
 _SINGULAR = 0.2  # a relative error of the stress in a cell that shows a corner or a tip at which a crack could start
 FAR = 3  # cells that are this many times too large are halved, and smaller ones are brought to their size at once
@@ -36,14 +38,23 @@ class Crack:
         """After the run. Damage never falls, so its last state shows all."""
         comm, edges = self._comm, self._edges
         damage = self._corners.values(self._equation.damage)[..., 0]
-        broken = parallel.joined(comm, self._corners.positions[damage > _BROKEN])
-        self.exists = len(broken) > 0
-        cracked = (damage.max(axis=1) > _BROKEN) | (np.ptp(damage, axis=1) > _STEEP)
+        self.exists = parallel.anywhere(comm, damage > _BROKEN)
+        steep = np.ptp(damage, axis=1) > _STEEP
         tips = (stress.relative_errors > _SINGULAR) & (stress.sizes > parallel.largest(comm, stress.sizes) / 2)
-        centres, near = self._corners.positions.mean(axis=1), cracked | tips
-        if self.exists:  # the profile of damage needs the cells beside it too, and its path may shift
-            near |= cells.nearest(np.unique(broken, axis=0), centres)[0] < self.length / 2 + edges / 2
-        self.sizes = np.where(near, np.where(edges > FAR * self.size, 0.55 * edges, self.size), np.inf)
-        least, self.place = parallel.at_minimum(comm, -edges * (cracked | tips), centres)
+        middle = steep | tips | self._beside(damage > _MIDDLE * max(parallel.largest(comm, damage), _BROKEN))
+        flanks = self._beside(damage > _BROKEN) & ~middle
+        wanted = np.where(flanks, _FLANKS * self.size, self.size)
+        self.sizes = np.where(middle | flanks, np.where(edges > FAR * self.size, 0.55 * edges, wanted), np.inf)
+        reached = (damage.max(axis=1) > _BROKEN) | steep | tips
+        least, self.place = parallel.at_minimum(comm, -edges * reached, self._corners.positions.mean(axis=1))
         self.excess = -least / self.size  # of the largest cell that damage has reached or may start in
-        self.too_fine = edges <= self.size
+        self.too_fine = edges <= wanted
+
+    def _beside(self, chosen: np.ndarray) -> np.ndarray:
+        """The cells within half of the length of these corners, since the path may shift on the next mesh."""
+        positions = self._corners.positions
+        points = parallel.joined(self._comm, positions[chosen])
+        if not len(points):
+            return chosen.any(axis=1)
+        distances = cells.nearest(np.unique(points, axis=0), positions.mean(axis=1))[0]
+        return chosen.any(axis=1) | (distances < (self.length + self._edges) / 2)
