@@ -55,6 +55,6 @@ class Crack:
         positions = self._corners.positions
         points = parallel.joined(self._comm, positions[chosen])
         if not len(points):
-            return chosen.any(axis=1)
+            return np.zeros(len(positions), dtype=bool)
         distances = cells.nearest(np.unique(points, axis=0), positions.mean(axis=1))[0]
         return chosen.any(axis=1) | (distances < (self.length + self._edges) / 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dplast.convergence.cracks import Crack, wanted_size
 from dplast.convergence.indicators import Corners, Indicator
-from dplast.fem import Body, Solver, parallel
+from dplast.fem import Body, Part, parallel
 from dplast.fracture.damage import DamageSolver
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Region
@@ -40,14 +40,15 @@ class Watch(Supervisor):
         """The error of a run goes as its root, and is seldom over half of that."""
         return given and min(given, (self._tolerance / 2) ** 2)
 
-    def begin(self, simulation: Any, body: Body, solvers: Sequence[Solver]) -> None:
+    def begin(self, simulation: Any, body: Body, solvers: Sequence[Part]) -> None:
         domain = self.domain
         if body.mesh is not domain.mesh or self.has_seen(simulation):
             return
         corners = Corners(body, [Region(simulation.domain, each).flags() for each in Region.numbers(domain.mesh)])
         self._centres = corners.positions.mean(axis=1)
         outputs = {name: function for solver in solvers for name, function in solver.outputs().items()}
-        self._indicators[simulation] = {name: Indicator(corners, outputs[name]) for name in _FIELDS if name in outputs}
+        followed = [name for name in outputs if name in _FIELDS or name.endswith("_concentration")]
+        self._indicators[simulation] = {name: Indicator(corners, outputs[name]) for name in followed}
         for solver in solvers:
             if isinstance(solver, DamageSolver):
                 size = self._fineness * wanted_size(solver.equation.law.length, self._tolerance)

@@ -63,13 +63,11 @@ class Layout:
     timed: bool = True  # whether the history has columns for its seconds
 
 
-class Solver(ABC):
-    """Owns an accepted state and a trial one. Every rank calls every method, and arrays hold its own nodes."""
+class Part:
+    """What output sees of a solver, or of one of its parts. Every rank calls every method."""
 
     name: str  # of its cost columns, and of its part of a checkpoint
     layout = Layout()
-    transient = False  # whether it has rates in time
-    adaptive = False  # whether its verdicts choose the steps. If no solver's do, the requested times are the steps
     conditions: Sequence[Any] = ()
     loads: Sequence[Any] = ()  # every NodalLoad and NodalValue that it follows in time
 
@@ -79,14 +77,49 @@ class Solver(ABC):
         self.arguments = inputs.functions  # every Function that its laws read, by name
         self._warned = parallel.Warned(self.comm)
 
+    def state(self) -> dict[str, Any]:
+        """All that a restart needs, as JSON values and as pairs (scalar space, values at its nodes)."""
+        return {}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """After a reset, take back ``state()`` with plain arrays in place of its pairs."""
+
+    def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
+        """JSON values that tell its laws and settings from others'. Its conditions and loads are seen to."""
+        return {}
+
+    def report(self) -> dict[str, float]:
+        """Its columns of the history. No later result may depend on whether this was called."""
+        return {}
+
+    def outputs(self) -> dict[str, fd.Function]:
+        """Its fields in ParaView."""
+        return {}
+
+    def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
+        """The scalars of probes and snapshots: those from the nodes, then those from the quadrature points."""
+        found: tuple[Arrays, Arrays] = {}, {}
+        for name, function in self.outputs().items():
+            if not function.ufl_shape:
+                found[cells.is_quadrature(function.function_space())][name] = sample(function)
+        return found
+
+
+class Solver(Part, ABC):
+    """Owns an accepted state and a trial one. Arrays hold this rank's own nodes."""
+
+    transient = False  # whether it has rates in time
+    adaptive = False  # whether its verdicts choose the steps. If no solver's do, the requested times are the steps
+    parts: Sequence[Part] = ()  # if it has any, they write the history and the checkpoints in its place
+
     @abstractmethod
     def reset(self, time: float) -> None:
         """Go to the virgin state, without reading the inputs."""
 
-    def start(self, time: float) -> None:  # noqa: B027
+    def start(self, time: float) -> None:
         """Complete the virgin state from the inputs. Every solver has been reset."""
 
-    def jump(self, time: float) -> None:  # noqa: B027
+    def jump(self, time: float) -> None:
         """Loads or fields jump at ``time``, which only rounding tells from the accepted time."""
 
     def begin(self, attempt: Attempt) -> None:
@@ -114,30 +147,3 @@ class Solver(ABC):
     @abstractmethod
     def field(self, name: str) -> np.ndarray:
         """The trial values of a field that its problem offers."""
-
-    def state(self) -> dict[str, Any]:
-        """All that a restart needs, as JSON values and as pairs (scalar space, values at its nodes)."""
-        return {}
-
-    def restore(self, state: Mapping[str, Any]) -> None:  # noqa: B027
-        """After a reset, take back ``state()`` with plain arrays in place of its pairs."""
-
-    def describe(self, fingerprint: Fingerprint) -> dict[str, Any]:
-        """JSON values that tell its laws and settings from others'. Its conditions and loads are seen to."""
-        return {}
-
-    def report(self) -> dict[str, float]:
-        """Its columns of the history. No later result may depend on whether this was called."""
-        return {}
-
-    def outputs(self) -> dict[str, fd.Function]:
-        """Its fields in ParaView."""
-        return {}
-
-    def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
-        """The scalars of probes and snapshots: those from the nodes, then those from the quadrature points."""
-        found: tuple[Arrays, Arrays] = {}, {}
-        for name, function in self.outputs().items():
-            if not function.ufl_shape:
-                found[cells.is_quadrature(function.function_space())][name] = sample(function)
-        return found

@@ -14,9 +14,8 @@ from dplast.mechanics.solver import MechanicsSolver
 
 
 class FractureSolver(Solver):
-    """Its two ``parts`` write the history and the checkpoints, each under its own name."""
-
     name, adaptive = "mechanics with fracture", True
+    parts: tuple[MechanicsSolver, DamageSolver]
 
     def __init__(self, body: Body, inputs: Inputs, deformation: MechanicsSolver, damage: DamageSolver) -> None:
         super().__init__(body, inputs)

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dplast.fem import Body, Fingerprint, Solver, parallel
+from dplast.fem import Body, Fingerprint, Part, parallel
 from dplast.fem.fingerprint import ANY
 from dplast.loads.conditions import label, loads_of
 from dplast.loads.survey import between
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary
 
-_LATER = ("solubility", "reactions", "regions", "trap names")  # a folder that lacks these entries has none
+# A folder that lacks these entries has none.
+_LATER = ("solubility", "reactions", "regions", "trap names", "species name", "decay", "heat of transport")
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
@@ -34,14 +35,14 @@ def _same(a: Any, b: Any) -> bool:
 class Describer:
     """``request`` is what the simulation and its run add, such as the coupling and the probes."""
 
-    def __init__(self, domain: Domain, body: Body, solvers: Sequence[Solver], request: dict[str, Any]) -> None:
+    def __init__(self, domain: Domain, body: Body, solvers: Sequence[Part], request: dict[str, Any]) -> None:
         self._domain, self._body, self._solvers = domain, body, solvers
         self._fingerprint = Fingerprint(body, request["start time"])
         self._loads = loads = [each.load for solver in solvers for each in solver.loads]
         self._loads_at = cache(lambda kind, time: [self._fingerprint.load(x, time) for x in loads if x.kind == kind])
         self._between = cache(lambda start, end: [between(load.given, start, end)[0] for load in loads])
         self._corners = sorted({time for load in loads if load.kind == "loads" for time in load.corners()})
-        self._described: dict[Solver, tuple[list[Any], dict[str, Any]]] = {}
+        self._described: dict[Part, tuple[list[Any], dict[str, Any]]] = {}
         self._sizes: dict[str, float] = {}
         self._fixed = request | {
             "mesh": [domain.cell_count, body.extent, *self._fingerprint.moments(np.ones(body.space.node_set.size))],

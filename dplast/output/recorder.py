@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.fem import Body, Solver
+from dplast.fem import Body, Part
 from dplast.output.checkpoint import Checkpoint
 from dplast.output.folder import CHECKPOINT, HISTORY, REMEDY, SERIES, Folder
 from dplast.output.history import History
@@ -17,7 +17,7 @@ from dplast.output.paraview import Series
 
 class Recorder:
     def __init__(
-        self, path: Path, body: Body, solvers: Sequence[Solver], describer: Describer, times: Sequence[float]
+        self, path: Path, body: Body, solvers: Sequence[Part], describer: Describer, times: Sequence[float]
     ) -> None:
         self._body, self._solvers, self._describer, self._times = body, solvers, describer, list(times)
         self._folder, self._checkpoint = Folder(path, body.comm), Checkpoint(path / CHECKPOINT, body)

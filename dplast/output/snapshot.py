@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.fem import Body, Solver, cells, parallel
+from dplast.fem import Body, Part, cells, parallel
 from dplast.mesh.shapes import outer_faces
 from dplast.output.values import apart, at_cell_points, cell_means, named_values
 
@@ -32,7 +32,7 @@ class Snapshot:
         return values[name]
 
 
-def take_snapshot(body: Body, solvers: Sequence[Solver], time: float) -> Snapshot:
+def take_snapshot(body: Body, solvers: Sequence[Part], time: float) -> Snapshot:
     comm, linear = body.comm, body.space
     corners, count = parallel.joined(comm, cells.global_nodes(linear)[cells.cell_nodes(linear)]), linear.dim()
     if body.sites.zones is not None:

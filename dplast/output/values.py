@@ -8,10 +8,10 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import InputError
-from dplast.fem import Arrays, Body, Sample, Solver, cells, parallel
+from dplast.fem import Arrays, Body, Part, Sample, cells, parallel
 
 
-def named_values(solvers: Sequence[Solver], sample: Sample) -> tuple[Arrays, Arrays]:
+def named_values(solvers: Sequence[Part], sample: Sample) -> tuple[Arrays, Arrays]:
     """Every solver's quantities: those from the nodes, then those from the quadrature points."""
     found = [solver.quantities(sample) for solver in solvers]
     nodal, pointwise = ({name: a for each in kind for name, a in each.items()} for kind in zip(*found, strict=True))
@@ -52,7 +52,7 @@ def cell_means(body: Body, function: fd.Function) -> np.ndarray:
     return np.einsum("cp,cp...->c...", body.point_volumes / body.point_volumes.sum(axis=1, keepdims=True), values)
 
 
-def quadrature_values(body: Body, solvers: Sequence[Solver]) -> Arrays:
+def quadrature_values(body: Body, solvers: Sequence[Part]) -> Arrays:
     """Coordinates, volumes and every quantity at the quadrature points, from all ranks."""
     space = cells.quadrature_space(body.mesh, body.quadrature_degree)
 

@@ -7,8 +7,7 @@ from operator import or_
 from typing import Any
 
 from dplast.errors import InputError
-from dplast.fem import Solver, parallel
-from dplast.fracture.solver import FractureSolver
+from dplast.fem import Part, Solver, parallel
 from dplast.mesh.sampling import Sampler
 from dplast.output.values import named_values
 from dplast.simulation.coupling import check_distinct
@@ -17,14 +16,14 @@ from dplast.simulation.stepping import Work
 Entries = list[tuple[str, float]]
 
 
-def in_output_order(solvers: Sequence[Solver]) -> list[Solver]:
+def in_output_order(solvers: Sequence[Solver]) -> list[Part]:
     """With a composite solver's parts in place of it. Columns go in this order."""
-    parts = [part for solver in solvers for part in (solver.parts if isinstance(solver, FractureSolver) else [solver])]
+    parts = [part for solver in solvers for part in solver.parts or [solver]]
     check_distinct([part.name for part in parts])
-    return sorted(parts, key=lambda part: {"fracture": 1, "temperature": 2}.get(part.name, 0))
+    return sorted(parts, key=lambda part: {"fracture": 1, "temperature": 2, "heat": 2}.get(part.name, 0))
 
 
-def solved_row(time: float, solvers: Sequence[Solver], work: Work) -> dict[str, float]:
+def solved_row(time: float, solvers: Sequence[Part], work: Work) -> dict[str, float]:
     """The solvers' results, and the work that they took."""
     entries: Entries = [("time", time)]
     for solver in solvers:
@@ -45,7 +44,7 @@ class Rows:
     def __init__(
         self,
         simulation: Any,
-        solvers: Sequence[Solver],
+        solvers: Sequence[Part],
         columns: Mapping[str, Callable[[Any], float]],
         probes: Sequence[str],
         sampler: Sampler | None,

@@ -71,7 +71,7 @@ class Stepper:
     def __init__(self, coupled: Coupled, stepping: Stepping, origin: float) -> None:
         self.stepping = stepping = replace(stepping, tolerance=supervisor().step_tolerance(stepping.tolerance))
         self._coupled, self._solvers, self._origin = coupled, coupled.solvers, origin
-        self._transient = any(solver.transient for solver in self._solvers)
+        self.transient = any(solver.transient for solver in self._solvers)
         self.tolerance = stepping.tolerance if any(solver.adaptive for solver in self._solvers) else None
         self._stops = Stops(self._solvers, stepping.tolerance is not None, stepping.max_step)
         self.monitor: Callable[[], None] = lambda: None
@@ -117,7 +117,7 @@ class Stepper:
     def advance(self, target: float) -> Iterator[None]:
         """Step to ``target``, or until the run ends. It yields after each step in time, and after each jump."""
         assert self.time is not None
-        if self.tolerance and self._transient and self.suggested == math.inf and target > self.time:
+        if self.tolerance and self.transient and self.suggested == math.inf and target > self.time:
             self.suggested = _FIRST_STEP * (target - self.time)
         for before, after in self._stops.between(self.time, target):
             yield from self._march(before, target)
