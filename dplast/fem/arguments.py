@@ -45,6 +45,11 @@ class Arguments(NamedTuple):
         return function(*map(value, self.positional), **{key: value(name) for key, name in self.keywords.items()})
 
 
+def species_fields(name: str) -> tuple[str, str, str]:
+    """What laws call the mobile, the trapped and the total concentration of a species."""
+    return name, f"{name}_trapped", f"{name}_total"
+
+
 def read_arguments(
     name: str,
     function: Callable[..., Any],
@@ -67,7 +72,8 @@ def read_arguments(
     asking = [each for index, each in enumerate(named) if _asks(each, usual[index:], optional)]
     if not asking and not optional:
         asking = [each for each in named[: len(usual)] if each.kind != each.KEYWORD_ONLY]
-    known = FIELD_NAMES | (set(fields) - set(POSITION))
+    chosen = set(fields) - FIELD_NAMES - set(POSITION)  # the user's own names
+    known = FIELD_NAMES.union(chosen, *map(species_fields, chosen))
     names = [each.name for each in asking]
     meanings = {}
     for each, standard in zip(asking, _by_place(asking, usual, known), strict=True):

@@ -19,6 +19,7 @@ from dplast.fem.kernels import blaming
 from dplast.fem.symbolic import lift, rebuild
 
 ANY = "any"  # in place of a number, agrees with every other
+STAND_IN_TEMPERATURE = 500.0  # in place of a solved one, where a load reads that
 
 
 class Fingerprint:
@@ -51,7 +52,7 @@ class Fingerprint:
         if not isinstance(value, Expr):
             return float(value)
         with blaming(load.name):
-            return self.moments(cells.evaluated(lift(_off_the_boundary(value)), self.body.space))
+            return self.moments(cells.evaluated(lift(_with_stand_ins(value, load.temperature)), self.body.space))
 
     def trials(self, fields: Mapping[str, fd.Function]) -> list[dict[fd.Function, Any]]:
         return [
@@ -72,12 +73,12 @@ class Fingerprint:
         return moments
 
 
-def _off_the_boundary(expression: Expr) -> Expr:
-    """With stand-ins for the normal and the size of a facet, so that it has a value at every node."""
+def _with_stand_ins(expression: Expr, temperature: Expr | None) -> Expr:
+    """For the normal and the size of a facet, so that it has a value at every node, and for a solved temperature."""
 
     def change(node: Expr, visit: Any) -> Expr | None:
         if isinstance(node, ufl.classes.GeometricFacetQuantity):
             return fd.Constant(0.6 ** np.arange(1, 1 + np.prod(node.ufl_shape)).reshape(node.ufl_shape))
-        return None
+        return lift(STAND_IN_TEMPERATURE) if node is temperature else None
 
     return rebuild(expression, change)

@@ -11,7 +11,7 @@ from dplast.errors import MaterialError, StepFailure
 from dplast.fem import Body, Cost, Inputs, cells, parallel, petsc
 from dplast.fem.kernels import matrix_assembler, pointwise, vector_assembler
 from dplast.fem.laws import also_reading, call_law, reading
-from dplast.fem.symbolic import scalar
+from dplast.fem.symbolic import reads, scalar
 from dplast.materials.damage import Damage
 from dplast.mesh.parts import ByRegion
 
@@ -38,6 +38,7 @@ class PhaseField:
         self.concentration = body.at_points()  # the solid's: mobile, total or prescribed
         with reading(inputs.without(["damage"])), also_reading({"c": self.concentration}):
             given = toughness.select(lambda value: scalar("toughness", call_law("toughness", value)))
+        self.reads_c = reads(given, [self.concentration])
         self.toughness, self._driving = body.at_points(), body.at_points()
         self.evaluate = pointwise(given, self.toughness, "The toughness")
 

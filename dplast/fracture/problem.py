@@ -53,7 +53,7 @@ class Fracture:
         check_number("tolerance", tolerance, above=0, below=0.1)
         petsc.check_solver(solver)
         self.domain, self.toughness, self.length = domain, toughness, length
-        self.model, self.split = model, split
+        self.model, self.split, self.ingress = model, split, ingress
         self._solver, self._tolerance = solver, tolerance
         self._toughness = ByRegion(domain, toughness, "toughness")
         for value in self._toughness.materials:
@@ -75,8 +75,6 @@ class Fracture:
         return np.flatnonzero(patches.largest(1.0 * Region(domain, where).flags())[0])
 
     def build(self, body: Body, inputs: Inputs, deformation: MechanicsSolver) -> FractureSolver:
-        if self._law.ingress and "c" not in inputs:
-            raise InputError("Fracture(ingress=True) lets a species into the crack. Add a Transport, or leave it out.")
         equation = PhaseField(body, inputs, self._law, self._toughness, self.damage, self._solver)
         damage = DamageSolver(body, inputs, equation, self._broken, self._tolerance)
         return FractureSolver(body, inputs, deformation, damage)

@@ -9,6 +9,7 @@ from dplast.fem.symbolic import check_parameter
 from dplast.loads.load import Load, LoadValue
 
 Where: TypeAlias = str | int | Sequence[str | int]
+_NAMES = ("where", "partners")  # a condition's arguments that are names, and not loads
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class OnBoundary(Condition):
 
 def loads_of(condition: Any) -> dict[str, Load]:
     """The loads that a condition sets, by argument."""
-    values = {field.name: getattr(condition, field.name) for field in fields(condition) if field.name != "where"}
+    values = {field.name: getattr(condition, field.name) for field in fields(condition) if field.name not in _NAMES}
     return {name: Load(f"{name} of {label(condition)}", value) for name, value in values.items() if value is not None}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ufl.classes import Expr
 
 from dplast.errors import InputError
-from dplast.fem import parallel
+from dplast.fem import Inputs, parallel
 from dplast.fem.arguments import POSITION, check_readable, read_arguments, symbolically
 from dplast.fem.cells import position
 from dplast.fem.laws import symbol
@@ -18,17 +18,25 @@ from dplast.fem.symbolic import check_parameter, is_function
 from dplast.loads.ramp import Ramp
 
 LoadValue: TypeAlias = float | Expr | Callable[..., Any]
-_GIVEN = ("t", "T", *POSITION)  # what is known without a solve
+_GIVEN = ("t", *POSITION)  # what is known without a solve
 
 
 @dataclass(frozen=True)
 class Scope:
-    """What a load may read beside the time and the position. ``names`` are those of all the simulation's fields."""
+    """What a load may read beside the time and the position. ``names`` are those of all the simulation's fields.
+
+    ``temperature`` is a prescribed one. One that is solved for is among the ``fields``.
+    """
 
     mesh: Any
     temperature: "Load | None"
     names: Collection[str]
     fields: Mapping[str, Expr] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, mesh: Any, inputs: Inputs, names: Collection[str] = ()) -> "Scope":
+        """For the loads of a solver with these inputs, and with fields of these ``names`` of its own."""
+        return cls(mesh, inputs.law("T"), [*inputs, *names], inputs.without(inputs.keys() - {"T"}))
 
     def with_fields(self, fields: Mapping[str, Expr]) -> "Scope":
         return replace(self, fields=ChainMap(fields, self.fields))  # type: ignore[arg-type]
@@ -42,6 +50,7 @@ class Load:
     given: Any
     kind: str = "loads"
     reads: tuple[str, ...] = ()  # the solved fields in what it gives, once it is bound
+    temperature: Expr | None = None  # the one of those that is T
 
     def at(self, time: float, comm: parallel.Comm) -> float | Expr:
         """A number, or an expression of position."""
@@ -57,7 +66,7 @@ class Load:
         return value
 
     def asks_for(self, names: Collection[str] = ()) -> list[str]:
-        """The solved fields that its arguments name. ``names`` are the simulation's own."""
+        """The fields that its arguments name. ``names`` are the simulation's own."""
         if not is_function(self.given):
             return []
         return [key for key in read_arguments(self.name, self.given, ("t",), names).wanted if key not in _GIVEN]
@@ -72,7 +81,8 @@ class Load:
         wanted, temperature = arguments.wanted, scope.temperature
         axes = position(scope.mesh)
         check_readable(self.name, wanted, ["t", *["T"] * bool(temperature), *axes, *scope.fields])
-        reads = tuple(key for key in wanted if key not in _GIVEN)
+        known = (*_GIVEN, "T") if temperature else _GIVEN
+        reads = tuple(key for key in wanted if key not in known)
         symbols = {key: axes[key] for key in wanted if key in axes} | {key: symbol(scope.fields[key]) for key in reads}
         last: dict[str, Any] = {}  # one expression for as long as it lasts, since each new one is analysed again
 
@@ -81,10 +91,10 @@ class Load:
             T = T(time) if is_function(T) else T
             if not last or "t" in wanted or last["T"] is not T:
                 with symbolically(self.name) if symbols else nullcontext():
-                    last.update(T=T, value=arguments.call(law, (symbols | {"t": time, "T": T}).__getitem__))
+                    last.update(T=T, value=arguments.call(law, ({"t": time, "T": T} | symbols).__getitem__))
             return last["value"]
 
-        return replace(self, given=given, reads=reads)
+        return replace(self, given=given, reads=reads, temperature=symbols.get("T"))
 
     def corners(self) -> list[float]:
         """The times at which a Ramp jumps or changes its slope."""

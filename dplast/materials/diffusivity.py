@@ -52,37 +52,42 @@ class Diffusivity:
         check_parameter("angle", self.angle)
         if self.strain is not None and not isinstance(self.strain, StrainDependence):
             raise InputError(f"strain must be a StrainDependence, not {self.strain!r}.")
-        if is_sequence(self.principal) and any(is_sequence(row) for row in self.principal):
-            _check_tensor(self.principal)
-        elif is_sequence(self.principal):
-            for value in self.principal:
-                check_parameter("A principal diffusivity", value, above=0)
-        elif not isinstance(self.principal, Expr):
-            check_parameter("The diffusivity", self.principal, above=0)
+        check_coefficient("diffusivity", self.principal)
 
 
-def _check_tensor(rows: Any) -> None:
+def check_coefficient(kind: str, given: Any) -> None:
+    """One value, principal values or a tensor, of this ``kind``."""
+    if is_sequence(given) and any(is_sequence(row) for row in given):
+        _check_tensor(kind, given)
+    elif is_sequence(given):
+        for value in given:
+            check_parameter(f"A principal {kind}", value, above=0)
+    elif not isinstance(given, Expr):
+        check_parameter(f"The {kind}", given, above=0)
+
+
+def _check_tensor(kind: str, rows: Any) -> None:
     if not all(is_sequence(row) and len(row) == len(rows) for row in rows):
-        raise InputError("A diffusivity tensor must be square.")
+        raise InputError(f"A {kind} tensor must be square.")
     entries = [entry for row in rows for entry in row]
     for entry in entries:
-        check_parameter("An entry of the diffusivity tensor", entry)
+        check_parameter(f"An entry of the {kind} tensor", entry)
     if not any(map(callable, entries)):
         matrix = np.array(rows, dtype=float)
         if np.abs(matrix - matrix.T).max() > 1e-10 * np.abs(matrix).max() or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise InputError(f"A diffusivity tensor must be symmetric and positive definite, not {matrix.tolist()}.")
+            raise InputError(f"A {kind} tensor must be symmetric and positive definite, not {matrix.tolist()}.")
 
 
-def unstrained_tensor(law: Diffusivity, dimension: int, c: Expr) -> Expr:
-    """``D0``."""
+def unstrained_tensor(law: Diffusivity, dimension: int, c: Expr, name: str, unknown: str) -> Expr:
+    """``D0``, which messages call ``name``. A lone argument gets the visible field ``unknown``, which is ``c``."""
 
     def resolve(value: Any) -> Expr:
-        value = call_law("The diffusivity", value, named=_NAMED, c=c)
+        value = call_law(name, value, (unknown,), _NAMED)
         if is_sequence(value):
             return ufl.as_tensor([resolve(entry) for entry in value])
         if not isinstance(value, Expr):
-            return scalar("The diffusivity", value)
-        check_expression("The diffusivity", value)
+            return scalar(name, value)
+        check_expression(name, value)
         return lift(value)
 
     given = resolve(law.principal)
@@ -90,7 +95,7 @@ def unstrained_tensor(law: Diffusivity, dimension: int, c: Expr) -> Expr:
         return given * ufl.Identity(dimension)
     if given.ufl_shape not in ((dimension,), (dimension, dimension)):
         raise InputError(
-            f"The diffusivity has shape {given.ufl_shape}, but the mesh is {dimension}D. Give one value, "
+            f"{name} has shape {given.ufl_shape}, but the mesh is {dimension}D. Give one value, "
             f"{dimension} principal values or a {dimension} x {dimension} tensor."
         )
     tensor = ufl.diag(given) if len(given.ufl_shape) == 1 else given

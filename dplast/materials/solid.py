@@ -8,8 +8,8 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError
-from dplast.fem.laws import Law, call_law, checked, parameters, visible
-from dplast.fem.symbolic import Parameter, check_parameter, is_function, is_sequence, scalar
+from dplast.fem.laws import Law, call_law, checked, parameter, parameters, visible
+from dplast.fem.symbolic import Parameter, check_parameter, is_function, is_sequence, reads, scalar
 from dplast.materials.thermal import ThermalExpansion, thermal_strain
 
 # An elastic region among plastic ones yields at this strain, which is to say never.
@@ -115,6 +115,14 @@ def _swellings(solid: Solid) -> Sequence[Swelling]:
 
 def swells_with_c(solid: Solid) -> bool:
     return any(law.of == "c" for law in _swellings(solid))
+
+
+def reads_c(solid: Solid, kappa: Expr, c: Expr) -> bool:
+    """Whether any of its laws depends on the Function ``c``."""
+    laws = [*moduli(solid, c), flow_stress(solid, kappa, c), parameter("kinematic_modulus", solid.kinematic_modulus, c)]
+    laws += [swelling_strain(solid, c, finite=False)] if solid.swelling else []
+    laws += [thermal_strain(solid.expansion, c)] if solid.expansion else []
+    return any(reads(law, [c]) for law in laws)
 
 
 def swelling_strain(solid: Solid, c: Expr, finite: bool) -> Expr:

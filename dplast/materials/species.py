@@ -17,17 +17,17 @@ _TAKEN = "T|t|time|u?[xyz]|sigma_.*|distance|volume|points|cells|meta|temperatur
 
 @dataclass(frozen=True)
 class StressDrift:
-    """A flux ``D c (V/RT) grad sigma_h`` towards tension. The default gas constant is in J/(mol K).
+    """A flux ``D c grad(V sigma_h) / RT`` towards tension. The default gas constant is in J/(mol K).
 
     ``temperature`` is for a simulation that has none of its own.
     """
 
-    molar_volume: float
+    molar_volume: Parameter
     temperature: float | None = None
     gas_constant: float = GAS_CONSTANT
 
     def __post_init__(self) -> None:
-        check_number("molar_volume", self.molar_volume)
+        check_parameter("molar_volume", self.molar_volume)
         if self.temperature is not None:
             check_number("The absolute temperature", self.temperature, above=0)
         check_number("gas_constant", self.gas_constant, above=0)
@@ -35,7 +35,7 @@ class StressDrift:
 
 @dataclass(frozen=True)
 class Trap(Law):
-    """A ``name`` gives it the column ``NAME_content``."""
+    """A ``name`` gives it the column ``NAME_content``. The traps of one name in several species share their sites."""
 
     density: Parameter
     name: str | None = field(default=None, kw_only=True)
@@ -96,10 +96,16 @@ class Reaction:
         check_parameter("A Reaction's rate", self.rate)
         check_number("consumes", self.consumes)
         check_parameter("A Reaction's initial extent", self.initial)
-        if not isinstance(self.name, str) or not self.name.isidentifier() or keyword.iskeyword(self.name):
-            raise InputError(f"A Reaction's name is what laws call their argument, so it cannot be {self.name!r}.")
-        if self.name in ALWAYS_OFFERED or re.fullmatch(_TAKEN, self.name):
-            raise InputError(f"Another quantity is called {self.name!r}. Give the Reaction another name.")
+        check_name("Reaction", self.name)
+
+
+def check_name(owner: str, name: str) -> None:
+    """Of a field that the user names."""
+    if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name):
+        raise InputError(f"A {owner}'s name is what laws call their argument, so it cannot be {name!r}.")
+    if name in ALWAYS_OFFERED or re.fullmatch(_TAKEN, name):
+        other = "The temperature" if name == "T" else "Another quantity"
+        raise InputError(f"{other} is called {name!r}. Give the {owner} another name.")
 
 
 def trap_rates(trap: Trap, c: Expr) -> tuple[Expr, Expr]:

@@ -98,6 +98,10 @@ class MaterialPoints:
             known = properties(self.solids, self._map.kappa, self._c, finite=False)
         return reads(_pack([known.bulk, known.shear, known.kinematic, known.yield_stress]), fields)
 
+    def reads_c(self) -> bool:
+        with reading(self._inputs):
+            return any(laws.reads_c(solid, self._map.kappa, self._c) for solid in self.solids.materials)
+
     @cached_property
     def _update_properties(self) -> Callable[[], Any]:
         return lookup.pointwise(self._law, self.properties, "A law of the solid")

@@ -74,7 +74,7 @@ class MechanicsSolver(Solver):
 
     def _bind_loads(self) -> None:
         """Other simulations may share these loads."""
-        scope = Scope(self.body.mesh, self.inputs.law("T"), self.inputs)
+        scope = Scope.of(self.body.mesh, self.inputs)
         for load in [*self.loads, *(self._followers.loads if self._followers else ())]:
             load.bind(scope)
 
@@ -82,7 +82,7 @@ class MechanicsSolver(Solver):
         if not (self.driven and self.adaptive):
             return None
         prescribed = {self._c: self._given} if self._given else {}
-        if "T" in self.inputs.functions:
+        if "T" in self.inputs.functions and self.inputs.law("T"):
             prescribed[self.inputs.functions["T"]] = NodalValue(self.inputs.law("T"), self.body.space)
         return Drivers(self.points, self._loading, self.inputs, prescribed)
 

@@ -11,6 +11,7 @@ import numpy as np
 from dplast.errors import InputError, StepFailure, check_count, check_number
 from dplast.fem import Attempt, Body, Field, Inputs, Problem, Solver, parallel
 from dplast.fem.fixed_point import Anderson, Fields, Pass, fixed_point, relative_change
+from dplast.fem.sites import Sites, zones
 
 
 class Coupling:
@@ -217,5 +218,7 @@ def shared_body(problems: Sequence[Any]) -> Body:
             raise InputError(f"{pair} have the hypotheses {hypothesis!r} and {own!r}. Leave the second out.")
         hypothesis = hypothesis or own
     degree = max(getattr(problem, "degree", 1) for problem in problems)
-    sites = next((problem.sites for problem in problems if hasattr(problem, "sites")), None)
+    wanted = [problem.sites for problem in problems if hasattr(problem, "sites")]
+    labels = [each.zones for each in wanted if each.split]
+    sites = wanted[0] if len(wanted) == 1 else Sites(first.domain.mesh, zones(first.domain.comm, labels))
     return Body(first.domain.mesh, hypothesis, degree, getattr(first, "thickness", 1), sites)
