@@ -1,14 +1,14 @@
-"""The nodal equations of one implicit stage, solved by PETSc's SNES with or without bounds."""
+"""The nodal equations of one species in one implicit stage, and the test of their convergence."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
-from dplast.errors import StepFailure
-from dplast.fem import Body, Cost, parallel, petsc
+from dplast.fem import parallel
 from dplast.fem.kernels import matrix_assembler
+from dplast.transport.capacity import Capacity
 from dplast.transport.flux import FluxOperator
 from dplast.transport.kinetics import Kinetics
 from dplast.transport.limiter import Limiter
@@ -18,40 +18,19 @@ from dplast.transport.terms import Terms
 from dplast.transport.traps import Traps
 
 _SWEEPS = 40
-_FACTORISED = {1: np.inf, 2: 5000, 3: 1000}  # nodes, below which a factorisation beats setting up multigrid
-_NEWTON = {"snes_type": "newtonls"}
-_REASON = PETSc.SNES.ConvergedReason
 _SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
-def _options(terms: Terms, body: Body, symmetric: bool, linear: bool) -> dict[str, Any]:
-    options = petsc.BOUNDED if terms.bounds is not None else _NEWTON
-    options = options | {"snes_linesearch_type": "none", "snes_max_it": 200}
-    options["snes_rtol"] = 1e-12 if terms.transient else 1e-10
-    amg = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000} | petsc.boomeramg()
-    if terms.conservative:
-        amg["ksp_pc_side"] = "right"  # the limited rows are scaled too unevenly for a preconditioned norm
-    if terms.transient or terms.reactions:
-        # A short step can leave BoomerAMG with one level, whose single sweep must then be symmetric for CG.
-        amg |= {f"pc_hypre_boomeramg_relax_type_{way}": "l1scaled-SOR/Jacobi" for way in ("all", "down", "up")}
-    solver = terms.solver
-    if solver == "auto":
-        small = body.space.dim() < _FACTORISED[body.dimension] and (
-            terms.transient or terms.drift or terms.reactions or body.dimension == 1
-        )
-        if small and body.comm.size == 1:  # PETSc's own starts faster than MUMPS
-            order = "natural" if body.dimension == 1 else "nd"
-            # PETSc's bounded solver makes a new matrix at each iteration, which here costs more than all the rest.
-            # It stays where the limiter or relaxation sweeps guide its steps.
-            if not terms.conservative and (body.dimension == 1 or not linear):
-                options = {key: value for key, value in options.items() if key not in petsc.BOUNDED} | _NEWTON
-            return options | {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": order}
-        solver = "direct" if small else "amg"
-    return options | petsc.linear_options(solver, amg, symmetric)
+class Progress(NamedTuple):
+    """Of Newton's method. The linear tolerance is None for a factorisation."""
+
+    iteration: int
+    tolerance: float
+    linear_tolerance: float | None
 
 
 class Equations:
-    """``M (s - s_old)/dt + A c + sink + exchange(c) - inflow = 0``, with ``s = c + c_T``.
+    """``M (s - s_old)/dt + A c + sink + exchange(c) - inflow = 0``, with ``s = c + c_T`` or the enthalpy.
 
     Each node sums its sites. One that a bound holds has no equation. With the limiter in ``A``, none needs holding.
     PETSc sees the unknown and the matrix divided by their typical sizes, so that units do not matter.
@@ -65,18 +44,18 @@ class Equations:
         reactions: Reactions | None,
         kinetics: Kinetics | None,
         supply: Supply,
-        cost: Cost,
+        capacity: Capacity | None,
     ) -> None:
         self.flux, self.traps, self._reactions, self._kinetics = flux, traps, reactions, kinetics
-        self.body, self.comm, self.cost = flux.body, flux.body.comm, cost
+        self.body, self.comm, self._capacity, self._decay = flux.body, flux.body.comm, capacity, terms.decay
         self.c = terms.concentration
         self._prescribed = supply.prescribed
         self.fixed = fixed = supply.prescribed.fixed
         self._stores = terms.transient
         self.bounded = terms.bounds is not None
         self._potential, self._nodes = flux.potential, flux.body.sites.nodes
-        self._limiter = Limiter(flux, fixed) if terms.conservative else None
-        self._error = np.inf  # over what is allowed
+        self.limiter = Limiter(flux, fixed) if terms.conservative else None
+        self.error = np.inf  # over what is allowed
         self._last_active = np.zeros(self.body.space.node_set.size, dtype=bool)
         self._balanced_for = 0  # iterations for which every node has been balanced
         self._peak = 0.0  # keeps the scale of a decaying field from underflowing
@@ -86,44 +65,27 @@ class Equations:
             self._mass, assemble = matrix_assembler(form)
             assemble()
         # A sink may be far weaker than diffusion, and yet be all that sets the level.
-        self._sinks = bool(reactions or kinetics or supply.recombines)
-        nonlinear_flux = flux.nonlinear or self._potential.swelling or self._limiter
-        self._linear = not (nonlinear_flux or (terms.transient and traps) or self._sinks)
+        self._sinks = bool(reactions or kinetics or supply.recombines or terms.decay)
+        nonlinear_flux = flux.nonlinear or self._potential.swelling or self.limiter
+        self.capacity_varies = bool(capacity and capacity.varies)
+        nonlinear_storage = terms.transient and (traps or self.capacity_varies)
+        self.linear = not (nonlinear_flux or nonlinear_storage or self._sinks)
         self._at_sites = flux.matrix.duplicate()
         self.matrix = self._nodes.matrix(self._at_sites)
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self._whole = self.matrix.copy() if self._limiter else self.matrix  # the limiter widens its pattern
-        self._x, self._residual = self.matrix.createVecs()
-        self._low, self._high = self._x.duplicate(), self._x.duplicate()
+        self.whole = self.matrix.copy() if self.limiter else self.matrix  # the limiter widens its pattern
         self._work = flux.matrix.createVecLeft()
         self._pairs = {
             matrix.handle: matrix.createVecs() for matrix in (flux.matrix, self.matrix, self._mass) if matrix
         }
-        self._fixed_rows = (fixed + self._x.owner_range[0]).astype(PETSc.IntType)
+        self._fixed_rows = (fixed + self.matrix.owner_range[0]).astype(PETSc.IntType)
 
         # A law's slope may be negative, and the matrix then need not be definite.
-        symmetric = flux.symmetric and not ((self._mass and traps) or terms.conservative or kinetics)
-        options = _options(terms, self.body, symmetric, self._linear)
-        self._nonlinear = petsc.Nonlinear(self.comm, options, terms.solver, "transport")
-        self.snes = self._nonlinear.snes
-        self.snes.setFunction(self._function, self._residual)
-        self.snes.setJacobian(self._jacobian, self._whole)
-        self.snes.setConvergenceTest(self._test)
-        self._direct = self.snes.ksp.getType() == "preonly"
-        self._projects = self.bounded and "snes_vi_zero_tolerance" not in options  # in place of PETSc
-        if self._projects:
-            self.snes.setLineSearchPreCheck(self._project)
-        elif self.bounded and symmetric and self._linear:
-            self.snes.setLineSearchPreCheck(self._look_ahead)
-        if self._limiter:
-            self.snes.setLineSearchPreCheck(self._approach)
+        self.symmetric = flux.symmetric and not ((self._mass and traps) or terms.conservative or kinetics)
 
     @np.errstate(all="ignore")
-    def solve(self, data: Data, bounds: Any, guess: np.ndarray, stored_before: Any, inverse_step: float) -> None:
-        """Leave the solution in ``c``, and each node's unbalanced outflow in ``imbalance``.
-
-        The bounds and the guess are of the unknown.
-        """
+    def begin(self, data: Data, bounds: Any, guess: np.ndarray, stored_before: Any, inverse_step: float) -> None:
+        """The bounds and the guess are of the unknown. A solve leaves its result in ``c``, and in ``imbalance``."""
         self._data, self._stored_before, self._inverse_step = data, stored_before, inverse_step
         self._bounds = [side + np.zeros_like(guess) for side in (bounds if self.bounded else (-np.inf, np.inf))]
         summed = self._potential.summed
@@ -134,7 +96,8 @@ class Equations:
         self._diagonal = summed(np.abs(self.flux.matrix.getDiagonal(self._work).array_r)) + self._conductance
         self._storage = inverse_step * self.body.site_volumes
         self._supply = self._nodes.total(data.inflow - data.exchange.constant)
-        stiffness = self._diagonal + summed(self._stores * self._storage)
+        self._least_capacity = self._capacity.at_start if self._capacity else 1
+        stiffness = self._diagonal + summed(self._stores * self._storage * self._least_capacity)
         self._matrix_scale = parallel.largest(self.comm, stiffness)
         # A power of two, so that a value on a bound is still on it after scaling.
         sizes = [guess, self._supply / stiffness]
@@ -143,24 +106,21 @@ class Equations:
             sizes.append(self._nodes.total(kinetics.outflow) / (stiffness + summed(np.abs(kinetics.slope))))
         size = parallel.magnitude(self.comm, np.nan_to_num(np.concatenate(sizes), posinf=0, neginf=0))
         self._peak = max(self._peak, size)
-        self._scale = 2.0 ** np.ceil(np.log2(max(size, 1e-30 * self._peak) or 1.0))
-        self._scaled_bounds = [side / self._scale for side in self._bounds]
-        if self.bounded and not self._projects:
-            for vector, side in zip((self._low, self._high), self._scaled_bounds, strict=True):
-                vector.array[:] = np.clip(side, PETSc.NINFINITY, PETSc.INFINITY)
-            self.snes.setVariableBounds(self._low, self._high)
+        self.scale = 2.0 ** np.ceil(np.log2(max(size, 1e-30 * self._peak) or 1.0))
+        self.scaled_bounds = [side / self.scale for side in self._bounds]
+        self.guess = guess / self.scale
+        self.row_scale = self.scale * self._matrix_scale
+        self.newton = True  # or else the diffusivity stands still in each iteration
 
-        self._newton = True
-        converged = self._nonlinear.solve_or_backtrack(self._x, guess / self._scale) and self._error <= 1
-        if not converged and self.flux.nonlinear:
-            self._newton = False  # the diffusivity then stands still in each iteration
-            converged = self._nonlinear.solve(self._x, guess / self._scale) and self._error <= 1
-        if not converged:
-            failure = StepFailure(f"the solver for the concentration stopped with {self._nonlinear.stop_reason()}")
-            failure.cause = kinetics.trouble() if kinetics else None
-            raise failure
-        if kinetics:
-            kinetics.check()
+    def trouble(self) -> str | None:
+        """Why a solve may have failed."""
+        return self._kinetics.trouble() if self._kinetics else None
+
+    def finish(self, tolerance: float) -> None:
+        """After a solve to this relative tolerance."""
+        self._tolerance = tolerance
+        if self._kinetics:
+            self._kinetics.check()
         self._assign_rounding()
 
     def _assign_rounding(self) -> None:
@@ -174,7 +134,7 @@ class Equations:
         sizes = self._diagonal * np.abs(self._u) + self._nodes.total(self._storage * np.abs(self._stored))
         surface = sizes[self.fixed].sum() + self._conductance @ np.abs(self._u)
         surface += self._kinetics.size.sum() if self._kinetics else 0
-        return 1e3 * self.snes.getTolerances()[0] * parallel.total(self.comm, surface)
+        return 1e3 * self._tolerance * parallel.total(self.comm, surface)
 
     def _times(self, matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
         given, product = self._pairs[matrix.handle]
@@ -182,34 +142,43 @@ class Equations:
         matrix.mult(given, product)
         return product.array_r.copy()
 
-    def _function(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        with self.cost.timing("assembly_seconds"):
-            low, high = self._bounds
-            u = np.minimum(np.maximum(self._scale * x.array_r, low), high)  # against rounding
-            u[self.fixed] = self._fixed_values  # an inexact linear solve may have moved them
-            self._u, self._c = u, self._potential.concentration(u)
-            self.imbalance = self._nodes.total(self._outflow(self._c))
-            if self._limiter:
-                self.imbalance += self._limiter.correction(u, low, high)
-            free = self.imbalance.copy()
-            free[self.fixed] = 0
-            self.active = ((u <= low) & (free > 0)) | ((u >= high) & (free < 0))
-            self._unmet = np.where(self.active, 0, free)
-            self.added = free - self._unmet  # by the bounds
-            residual.array[:] = (self._unmet if self._projects else free) / (self._scale * self._matrix_scale)
-            if self._reactions and self._reactions.trouble:  # even at a prescribed node
-                residual.array[:] = np.nan
+    def take(self, x: np.ndarray) -> None:
+        """An iterate of the scaled unknown."""
+        low, high = self._bounds
+        u = np.minimum(np.maximum(self.scale * x, low), high)  # against rounding
+        u[self.fixed] = self._fixed_values  # an inexact linear solve may have moved them
+        self._u, self._c = u, self._potential.concentration(u)
+        self.c.dat.data[:] = self._c
+
+    def update_local_terms(self) -> None:
+        """Once every species has taken its iterate."""
+        if self._reactions:
+            self._reactions.update()
+        if self.traps:
+            self.traps.update()
+
+    def residual(self, projecting: bool) -> np.ndarray:
+        """Scaled. When ``projecting``, a node that a bound holds has none."""
+        u, (low, high) = self._u, self._bounds
+        self.imbalance = self._nodes.total(self._outflow(self._c))
+        if self.limiter:
+            self.imbalance += self.limiter.correction(u, low, high)
+        free = self.imbalance.copy()
+        free[self.fixed] = 0
+        self.active = ((u <= low) & (free > 0)) | ((u >= high) & (free < 0))
+        self._unmet = np.where(self.active, 0, free)
+        self.added = free - self._unmet  # by the bounds
+        if self._reactions and self._reactions.trouble:  # even at a prescribed node
+            return np.full_like(u, np.nan)
+        return (self._unmet if projecting else free) / self.row_scale
 
     def _outflow(self, c: np.ndarray) -> np.ndarray:
         """All terms, at the sites."""
-        self.c.dat.data[:] = self._stored = c
-        if self._reactions:
-            self._reactions.update()
         if self.flux.nonlinear:
             self.flux.update()
-        if self.traps:
-            self.traps.update()
-            self._stored = c + self.traps.total
+        self._stored = c + self.traps.total if self.traps else c
+        if self._capacity:
+            self._stored = self._capacity.enthalpy(c)
         if swelling := self._potential.swelling:
             self.flux.shift(swelling.shift(self._stored if swelling.total else c))
         by_edges = self._potential.drives or self._potential.scales or self._sinks
@@ -218,6 +187,10 @@ class Equations:
         if self._kinetics:
             self._kinetics.update(c)
             outflow += self._kinetics.outflow
+        self.decaying: Any = 0.0
+        if self._decay:
+            self.decaying = self._decay * self.body.site_volumes * self._stored
+            outflow += self.decaying
         if self._inverse_step:
             self._stored = self._stored if self._stores else 0 * c
             change = self._stored - self._stored_before
@@ -238,15 +211,17 @@ class Equations:
     def _tangent_at_sites(self) -> PETSc.Mat:
         matrix = self._at_sites
         # Far from the solution, the derivative of D(c) throws Newton's method off.
-        if self._newton and self._near:
+        if self.newton and self._near:
             self.flux.tangent(self._reactions.slopes if self._reactions else {}).copy(matrix, _SAME)
         else:
             self.flux.matrix.copy(matrix, _SAME)
-        capacity = 1 + self.traps.capacity if self.traps else 1
+        capacity = 1 + self.traps.capacity if self.traps else self._capacity.slope if self._capacity else 1
         if swelling := self._potential.swelling:
             slope = swelling.slope * capacity if swelling.total else swelling.slope
             matrix.axpy(1, self.flux.shift_tangent(self._c, slope), _SAME)
         diagonal = self._sink_slopes()
+        if self._decay:
+            diagonal = diagonal + self._decay * self.body.site_volumes * capacity
         if self._mass:
             storage = self._mass.copy()
             self._work.array[:] = self._inverse_step * capacity
@@ -260,64 +235,65 @@ class Equations:
         return matrix
 
     def _add_limiter(self, limiter: Limiter) -> None:
-        self._whole.zeroEntries()
-        self._whole.axpy(1, self.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
+        self.whole.zeroEntries()
+        self.whole.axpy(1, self.matrix, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
         if limiter.acts:
             limiting = limiter.derivative()
-            self._whole.axpy(1, limiting, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            self.whole.axpy(1, limiting, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
             limiting.destroy()
-        self._whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self.whole.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
 
-    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: Any) -> None:
-        with self.cost.timing("assembly_seconds"):
-            at_sites = self._tangent_at_sites()
-            if self._potential.ratio is not None:
-                self._work.array[:] = self._potential.ratio
-                at_sites.diagonalScale(R=self._work)
-                self._nodes.matrix(at_sites, self.matrix)
-            if self._limiter:
-                self._add_limiter(self._limiter)
-            self._whole.scale(1 / self._matrix_scale)
-            held = np.flatnonzero(self.active & self._projects).astype(PETSc.IntType)
-            self._whole.zeroRowsColumns(np.concatenate([self._fixed_rows, held]), 1.0)
-        if self._nonlinear.own_tolerance and not self._direct:
-            # A tight solve is wasted while the active set, or a nonlinear term, is still changing.
-            needed = min(0.05 / self._error if self._error else 1, 1e-3)
-            changing = self._set_changed or (self._limiter and self._limiter.acts)
-            tightest = 1e-11 if self._linear else 1e-6
-            snes.ksp.setTolerances(rtol=1e-3 if changing else max(needed, tightest))
+    def assemble(self, projecting: bool) -> None:
+        """The scaled Jacobian, into ``whole``."""
+        at_sites = self._tangent_at_sites()
+        if self._potential.ratio is not None:
+            self._work.array[:] = self._potential.ratio
+            at_sites.diagonalScale(R=self._work)
+            self._nodes.matrix(at_sites, self.matrix)
+        if self.limiter:
+            self._add_limiter(self.limiter)
+        self.whole.scale(1 / self._matrix_scale)
+        self._held = np.flatnonzero(self.active & projecting).astype(PETSc.IntType)
+        self.whole.zeroRowsColumns(np.concatenate([self._fixed_rows, self._held]), 1.0)
 
-    def _project(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Stop each node at its bound. With no equations for those that a bound holds, this is PETSc's own method."""
-        start, change, (low, high) = x.array_r, step.array, self._scaled_bounds
-        np.minimum(np.maximum(change, start - high), start - low, out=change)
-        return True
+    def slope_by(self, other: "Equations", trapped_slope: Any) -> np.ndarray:
+        """Of each node's residual by another species' unknown there, from that of what the traps hold."""
+        slope = trapped_slope * (self._stores * self._storage + self._decay * self.body.site_volumes)
+        if self._kinetics:
+            slope += self._kinetics.slope_by(other.c)
+        slope = other.flux.potential.summed(slope) * (other.scale / self.row_scale)
+        slope[self.fixed] = slope[self._held] = 0
+        return slope
 
-    def _approach(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        """Go at most nine tenths of the way to a bound. Between nodes that are on it, the limiter has no slope."""
-        start, low, high = x.array_r, self._low.array_r, self._high.array_r
-        below, above = (np.where(room > 1e-14, 0.9 * room, np.inf) for room in (start - low, high - start))
-        # Full steps can cycle among the limiter's branches; if they take long, short ones go between them.
-        count = self.snes.getIterationNumber()
-        length = 0.4 if count > 20 and count % 3 else 1
-        step.array[:] = np.clip(length * step.array_r, -above, below)
-        return True
+    def linear_tolerance(self) -> float:
+        """A tight solve is wasted while the active set, or a nonlinear term, is still changing."""
+        if self._set_changed or (self.limiter and self.limiter.acts):
+            return 1e-3
+        needed = min(0.05 / self.error if self.error else 1, 1e-3)
+        return max(needed, 1e-11 if self.linear else 1e-6)
 
-    def _look_ahead(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+    def shorten(self, start: np.ndarray, step: np.ndarray) -> None:
+        """Where the capacity grows along the step, a node goes only as far as the least of its sites."""
+        assert self._capacity
+        T, change = (self._nodes.spread(self.scale * values) for values in (start, -step))
+        shares = np.nan_to_num(self._capacity.shortened(T, change) / change, nan=1)
+        step *= -self._nodes.largest(-shares)
+
+    def look_ahead(self, start: np.ndarray, step: np.ndarray, residual: np.ndarray) -> bool:
         """After a step that changes the active set, relax the field before the next set is chosen.
 
         By itself the method frees one layer of nodes from a bound in each iteration. Accelerated
         projected-gradient sweeps cross a layer each too, at a hundredth of the cost.
         """
-        start, low, high = x.array_r, self._low.array_r, self._high.array_r
-        offset = self._residual.array_r - self._times(self.matrix, start)
+        low, high = self.scaled_bounds
+        offset = residual - self._times(self.matrix, start)
 
         def slope(values: np.ndarray) -> np.ndarray:
             gradient = self._times(self.matrix, values) + offset
             gradient[self.fixed] = 0
             return gradient
 
-        current = np.clip(start - step.array_r, low, high)
+        current = np.clip(start - step, low, high)
         gradient = slope(current)
         active = ((current <= low) & (gradient > 0)) | ((current >= high) & (gradient < 0))
         if not parallel.anywhere(self.comm, active != self.active):
@@ -330,7 +306,7 @@ class Equations:
             ahead = following + sweep / (sweep + 3) * (following - current)
             current = following
         # Aim past a bound, so that PETSc's projection lands on it exactly.
-        step.array[:] = start - current + (current <= low) - (current >= high)
+        step[:] = start - current + (current <= low) - (current >= high)
         return True
 
     def _local_terms(self, size: Any) -> np.ndarray:
@@ -340,7 +316,8 @@ class Equations:
         if ratio is not None:
             stored = np.minimum(stored, ratio * parallel.magnitude(self.comm, self._stored / ratio))
             size = ratio * size
-        terms = self._storage * (np.maximum(stored, size) if self._stores else np.abs(self._stored_before))
+        stored = np.maximum(stored, self._least_capacity * size) if self._stores else np.abs(self._stored_before)
+        terms = self._storage * stored + np.abs(self.decaying)
         if (quadratic := self._data.exchange.quadratic) is not None:
             terms = terms + quadratic * self._c**2
         if self._kinetics:
@@ -351,7 +328,7 @@ class Equations:
         """The sum of the imbalances, over what is allowed. Many small ones of one sign must not add up."""
         comm, u = self.comm, np.abs(self._u)
         allowed = np.inf
-        exact = bool(self._limiter or self._inverse_step or self._sinks or self._potential.scales)
+        exact = bool(self.limiter or self._inverse_step or self._sinks or self._potential.scales)
         if not (exact or self._potential.stressed):
             return 0.0
         flows = [*self._prescribed.totals(comm, self.imbalance).values(), parallel.total(comm, self._supply)]
@@ -366,38 +343,31 @@ class Equations:
             allowed = min(allowed, 1e-8 * (passing + parallel.total(comm, surface)) or np.inf)
         return abs(parallel.total(comm, self._unmet)) / allowed
 
-    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+    def converged(self, progress: Progress, update: np.ndarray) -> bool:
         """Each node's imbalance is weighed against its own row, so that a slow region counts as much as a fast one."""
-        comm, rtol = self.comm, snes.getTolerances()[0]
-        if iteration:
-            self.cost.iterations += 1
-            self.cost.linear_iterations += snes.ksp.getIterationNumber()
-        if not np.isfinite(norms[2]):
-            return _REASON.DIVERGED_FUNCTION_DOMAIN
+        comm, (iteration, rtol, linear_tolerance) = self.comm, progress
         self._set_changed = parallel.anywhere(comm, self.active != self._last_active)
         self._last_active = self.active
         # A solution of zero has no size of its own to be measured against.
-        size = max(parallel.magnitude(comm, self._u), 1e-6 * self._scale)
-        step = self._scale * parallel.magnitude(comm, snes.getSolutionUpdate().array_r) if iteration else np.inf
+        size = max(parallel.magnitude(comm, self._u), 1e-6 * self.scale)
+        step = self.scale * parallel.magnitude(comm, update) if iteration else np.inf
         self._near = step < 0.05 * size
         # Where drift keeps c small, a small imbalance still moves all that lies beyond.
         local: Any = size
-        if self._potential.stressed and size > 1e-6 * self._scale:
+        if self._potential.stressed and size > 1e-6 * self.scale:
             local = np.minimum(self._potential.equilibrium(self._u), size)
         terms = self._diagonal * local + self._nodes.total(self._local_terms(size))
-        self._error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / terms, 0)) / rtol, 1e300)
-        self._balanced_for = self._balanced_for + 1 if iteration and self._error <= 1 else 0
-        if self._direct and self._error > 1:
-            return _REASON.ITERATING
-        self._error = max(self._error, self._summed_error(terms))
+        self.error = min(parallel.magnitude(comm, np.where(self._unmet, self._unmet / terms, 0)) / rtol, 1e300)
+        self._balanced_for = self._balanced_for + 1 if iteration and self.error <= 1 else 0
+        if linear_tolerance is None and self.error > 1:
+            return False
+        self.error = max(self.error, self._summed_error(terms))
         if self._kinetics and self._kinetics.outside:
-            return _REASON.ITERATING
-        if self._error == 0:
-            return _REASON.CONVERGED_FNORM_ABS
+            return False
+        if self.error == 0:
+            return True
         # A smooth error hardly shows in the residual, so the last linear solve must have left little of its step.
-        left = 0 if self._direct else snes.ksp.getTolerances()[0] * step
+        left = 0 if linear_tolerance is None else linear_tolerance * step
         if (self._sinks or self._potential.scales) and not self._stores:
             left = max(left, 0.01 * step)
-        if iteration and self._error <= 1 and left <= max(100 * rtol, 1e-12) * size:
-            return _REASON.CONVERGED_FNORM_RELATIVE
-        return _REASON.ITERATING
+        return bool(iteration and self.error <= 1 and left <= max(100 * rtol, 1e-12) * size)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,34 +12,40 @@ from ufl.classes import Expr
 from dplast.errors import MaterialError
 from dplast.fem import Body, parallel
 from dplast.fem.cells import worst_node
+from dplast.fem.fingerprint import STAND_IN_TEMPERATURE
 from dplast.loads.conditions import loads_of
 from dplast.loads.load import Scope
 from dplast.loads.nodal import NodalValue, part_name
 from dplast.mesh.domain import Domain
 from dplast.transport.rate_law import LEVELS, RateLaw
 
-_STAND_IN = 0.37  # for every field, where a law is sampled in time
+_STAND_IN = 0.37  # for any other field, where a law is sampled in time
 _ITERATIONS = 60
 
 
+class Unknown(NamedTuple):
+    """A species' concentration, under its ``names``. The fields in ``slopes`` change with it at these rates."""
+
+    names: Sequence[str]
+    function: fd.Function
+    slopes: Mapping[str, Expr]
+
+
 class Kinetics:
-    """``scope`` has the fields but ``c``. Those in ``slopes`` change with it at these rates."""
+    """``unknowns`` are its own, and then the other species' that it reads. ``scope`` has the remaining fields."""
 
     def __init__(
-        self,
-        body: Body,
-        domain: Domain,
-        conditions: Sequence[Any],
-        scope: Scope,
-        concentration: fd.Function,
-        slopes: Mapping[str, Expr],
+        self, body: Body, domain: Domain, conditions: Sequence[Any], scope: Scope, unknowns: Sequence[Unknown]
     ) -> None:
-        self._body, self._comm, self._concentration = body, body.comm, concentration
+        own, *others = unknowns
+        self._body, self._comm, self._concentration, self._unknown = body, body.comm, own.function, own.names[0]
         self._point = body.at_sites()
-        c = ufl.variable(self._point)
-        following = {name: scope.fields[name] + slope * (c - concentration) for name, slope in slopes.items()}
-        scope = scope.with_fields(following | {"c": c})
-        self._laws = [RateLaw(body, domain, condition, scope, self._point, c) for condition in conditions]
+        variables = [ufl.variable(each) for each in (self._point, *(other.function for other in others))]
+        for (names, function, slopes), c in zip(unknowns, variables, strict=True):
+            following = {name: scope.fields[name] + slope * (c - function) for name, slope in slopes.items()}
+            scope = scope.with_fields(following | dict.fromkeys(names, c))
+        self._laws = [RateLaw(body, domain, condition, scope, self._point, variables) for condition in conditions]
+        self.others = [other.function for other in others]
         self.loads = [self._in_time(load, scope) for each in conditions for load in loads_of(each).values()]
 
     def _in_time(self, load: Any, scope: Scope) -> NodalValue:
@@ -47,7 +53,7 @@ class Kinetics:
         stand_ins = {}
         for name in load.bound(scope).reads:
             function = self._body.at_sites(*scope.fields[name].ufl_shape)
-            function.dat.data[:] = _STAND_IN
+            function.dat.data[:] = STAND_IN_TEMPERATURE if name == "T" else _STAND_IN
             stand_ins[name] = ufl.variable(function)
         return NodalValue(load, self._body.sites.space).bind(scope.with_fields(stand_ins))
 
@@ -65,6 +71,12 @@ class Kinetics:
         self.outside = parallel.anywhere(self._comm, [law.outside for law in self._laws])
         self._c = c
 
+    def slope_by(self, other: fd.Function) -> Any:
+        """Of the outflow, by another species' concentration."""
+        return sum(
+            slope for law in self._laws for each, slope in zip(self.others, law.by_others, strict=True) if each is other
+        )
+
     def outflows(self) -> list[tuple[str, np.ndarray]]:
         """By boundary."""
         return [(part_name(law.condition.where), law.outflow) for law in self._laws if not law.condition.in_volume]
@@ -74,7 +86,8 @@ class Kinetics:
             if worst := worst_node(self._body.sites.space, law.least < 0, law.least, self._c):
                 value, point, c = worst
                 raise MaterialError(
-                    f"A value of {law.name} is {value:.4g} at {point}, where c = {c:.4g}. It must be zero or positive."
+                    f"A value of {law.name} is {value:.4g} at {point}, where {self._unknown} = {c:.4g}. It must be "
+                    "zero or positive."
                 )
 
     def trouble(self) -> str:
@@ -83,12 +96,12 @@ class Kinetics:
             if worst := worst_node(self._body.sites.space, law.outside & np.isfinite(self._c), self._c):
                 c, point = worst
                 return (
-                    f"The likely cause is {law.name}, which has no value at {point}, where c = {c:.4g}. Check its law "
-                    "over all c that the run may reach."
+                    f"The likely cause is {law.name}, which has no value at {point}, where {self._unknown} = "
+                    f"{c:.4g}. Check its law over all {self._unknown} that the run may reach."
                 )
         return (
             f"The likely cause is {' or '.join(law.name for law in self._laws)}. A law has no solution if it jumps "
-            "with c, or if it adds species faster than that can leave. Smooth a jump with ufl.tanh, or weaken the law."
+            f"with {self._unknown}, or if it adds more than can leave. Smooth a jump with ufl.tanh, or weaken the law."
         )
 
     def balanced_level(self, inflow: float) -> float:
@@ -108,6 +121,8 @@ class Kinetics:
         The maximum principle holds with it as with a prescribed value. It is infinite if there is none.
         """
         start, found = level, side * np.inf
+        if self.others:  # which change within the solve
+            return found
         remembered = [law.defined_at for law in self._laws]
         for _ in range(_ITERATIONS if np.isfinite(level) else 0):
             self.update(level * ratio + np.zeros(self._body.sites.size))

@@ -1,6 +1,6 @@
 """One flux, source or surface law that reads the fields. It is lumped at the sites, as storage is."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
@@ -9,6 +9,7 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.fem import Body, parallel
+from dplast.fem.arguments import check_readable
 from dplast.fem.kernels import pointwise, vector_assembler
 from dplast.fem.symbolic import CompiledByForm, lift
 from dplast.loads.conditions import label, loads_of
@@ -21,13 +22,13 @@ LEVELS = 2.0 ** np.arange(-100, 111)  # concentrations to try where nothing tell
 _HALVINGS, _BISECTIONS = 10, 40
 
 
-def _outflow(condition: Any, values: Mapping[str, Any], c: Expr) -> tuple[Any, Any]:
+def _outflow(condition: Any, values: Mapping[str, Any], c: Expr, partners: Sequence[Expr]) -> tuple[Any, Any]:
     """Per area or volume, and the least of the values that must not be negative."""
     if isinstance(condition, Flux | Source):
         return (1 if isinstance(condition, Flux) else -1) * values["value"], 0
     coefficient, ambient = values["coefficient"], values["ambient"]
     if isinstance(condition, Recombination):
-        return coefficient * (c * abs(c) - ambient**2), ufl.min_value(coefficient, ambient)
+        return coefficient * (c * sum(map(abs, partners), abs(c)) - ambient**2), ufl.min_value(coefficient, ambient)
     return coefficient * (c - ambient), coefficient
 
 
@@ -36,29 +37,37 @@ class RateLaw:
 
     A law such as Butler and Volmer's has no value outside a range of c, which Newton's method may leave. There it goes
     on as its tangent at a point within the range, and the sites are ``outside``.
+
+    ``variables`` are its own concentration, and then those of the other species.
     """
 
-    def __init__(self, body: Body, domain: Domain, condition: Any, scope: Scope, point: fd.Function, c: Expr) -> None:
+    def __init__(
+        self, body: Body, domain: Domain, condition: Any, scope: Scope, point: fd.Function, variables: Sequence[Expr]
+    ) -> None:
         self.condition, self.name = condition, label(condition)
-        self._comm, self._point, self._c = body.comm, point, c
+        self._comm, self._point, (self._c, *self._others) = body.comm, point, variables
+        partners = getattr(condition, "partners", None) or ()
+        check_readable(self.name, partners, scope.fields)
+        self._partners = [scope.fields[name] for name in partners if scope.fields[name] is not self._c]
         self._loads = {key: load.bound(scope) for key, load in loads_of(condition).items()}
         self._weights = vector_assembler(body.weighted(lift(1.0), part_of(domain, condition).measure(4)))()
         self._on = self._weights > 0
-        result = body.at_sites(3)
+        result = body.at_sites(rows := 3 + len(self._others))
         self._compiled = CompiledByForm(lambda expression: pointwise(expression, result, self.name))
         self._values: dict[str, Any] = {}
         self.defined_at = np.full(body.sites.size, np.nan)  # the last c at which it had a value and a slope
-        self._last = np.full((3, body.sites.size), np.nan)  # those
+        self._last = np.full((rows, body.sites.size), np.nan)  # those
 
     def prepare(self, time: float) -> None:
         values = {key: load.at(time, self._comm) for key, load in self._loads.items()}
         if any(value is not self._values.get(key) for key, value in values.items()):
-            outflow, least = map(ufl.as_ufl, _outflow(self.condition, values, self._c))
+            outflow, least = map(ufl.as_ufl, _outflow(self.condition, values, self._c, self._partners))
             self._values = values
-            self.kernel = self._compiled(ufl.as_vector([outflow, ufl.diff(outflow, self._c), least]))
+            by_c, *by_others = (ufl.diff(outflow, each) for each in (self._c, *self._others))
+            self.kernel = self._compiled(ufl.as_vector([outflow, by_c, least, *by_others]))
 
     def _evaluate(self, c: np.ndarray) -> np.ndarray:
-        """The outflow, its slope and the least value, as rows."""
+        """The outflow, its slope, the least value and the slopes by the other species, as rows."""
         self._point.dat.data[:] = c
         return np.where(self._on, self.kernel().dat.data_ro.T, 0)
 
@@ -92,7 +101,8 @@ class RateLaw:
 
     @np.errstate(all="ignore")
     def update(self, c: np.ndarray) -> None:
-        outflow, slope, self.least = at_c = self._evaluate(c)
+        outflow, slope, self.least, *by_others = at_c = self._evaluate(c)
+        self.by_others = [self._weights * np.where(np.isfinite(each), each, 0) for each in by_others]
         short = self._short_of_pole(c, at_c)
         self.outside = ~np.isfinite(outflow) | np.isfinite(short)
         lacking = (self.outside | ~np.isfinite(slope)) & np.isfinite(c)
@@ -100,7 +110,7 @@ class RateLaw:
         defined_at, self._last = np.where(usable, c, self.defined_at), np.where(usable, at_c, self._last)
         for point in self._points_within(c) if parallel.anywhere(self._comm, lacking) else ():
             point = np.where(np.isfinite(short), short, point)
-            value, tangent, _ = at_point = self._evaluate(point)
+            value, tangent, *_ = at_point = self._evaluate(point)
             found = lacking & np.isfinite(value + tangent + point)
             outflow = np.where(found & self.outside, value + tangent * (c - point), outflow)
             slope = np.where(found, tangent, slope)

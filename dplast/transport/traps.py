@@ -2,9 +2,11 @@
 
 After a backward-Euler step of ``1/r`` from ``b``, a trap of density ``N`` holds ``(r b + k c N) / (r + k c + p)``.
 A kernel gives the rates ``k`` and ``p``. An Oriani trap has ``r = 0``, and so has any trap in steady diffusion.
+Decay adds to the ``p`` of a kinetic trap.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import cycle
 
 import firedrake as fd
 import numpy as np
@@ -25,14 +27,20 @@ _ITERATIONS = 100
 
 
 class Traps:
-    """All traps, at the sites. ``slopes`` are the extents' by c.
+    """All traps, at the sites. ``slopes`` are the extents' by c, and ``others`` the Functions of other species.
 
     ``held`` and ``densities`` have a column for each trap. ``capacity`` is the derivative of the ``total`` by c.
     Private arrays have a row for each trap, which is faster.
     """
 
     def __init__(
-        self, body: Body, fields: AtSites, terms: Terms, traps: Sequence[Placed], slopes: Mapping[str, fd.Function]
+        self,
+        body: Body,
+        fields: AtSites,
+        terms: Terms,
+        traps: Sequence[Placed],
+        slopes: Mapping[str, fd.Function],
+        others: Sequence[fd.Function],
     ) -> None:
         self.body, self._fields, self.count, self._c = body, fields, len(traps), terms.concentration
         self.named = _by_name(body.comm, traps)
@@ -40,15 +48,17 @@ class Traps:
         self._density_of = [self._density(*trap) for trap in traps]
         laws = [trap for trap, _ in traps]
         self._kinetic = np.array([[isinstance(law, KineticTrap)] for law in laws])
+        self._decay = terms.decay * self._kinetic
         self._occupancies = np.array([[getattr(law, "initial_occupancy", None)] for law in laws], dtype=float)
         c = ufl.variable(self._c)
         extents = {name: terms.extents[name] + slope * (c - self._c) for name, slope in slopes.items()}
         self._assumed = body.at_sites()  # what the laws read as c_trapped
         total = ufl.variable(self._assumed)
-        with reading(fields), also_reading(extents | {"c_trapped": total, "c_total": c + total}):
+        own = dict(zip(terms.field_names, cycle([c, total, c + total])))
+        with reading(fields), also_reading(extents | own):
             rates = [rate for kind in zip(*(trap_rates(law, c) for law in laws), strict=True) for rate in kind]
-        self._reads_total = any(reads(rate, [self._assumed]) for rate in rates)
-        self._nonlinear = self._reads_total or any(reads(rate, [self._c]) for rate in rates)
+        self.reads_total = any(reads(rate, [self._assumed]) for rate in rates)
+        self._nonlinear = self.reads_total or any(reads(rate, [self._c, *others]) for rate in rates)
         entries = rates + [ufl.diff(rate, by) for by in (c, total) for rate in rates if self._nonlinear]
         self._kernel = pointwise(ufl.as_vector(entries), body.at_sites(len(entries)), "A trap")
         self._ones = np.ones(self.count)  # a product with these is faster than a sum
@@ -72,7 +82,8 @@ class Traps:
 
     def symbols(self) -> tuple[Expr, Expr]:
         """The ``total`` and the ``capacity``, for other laws."""
-        self._shown = self.body.at_sites(2)
+        if self._shown is None:
+            self._shown = self.body.at_sites(2)
         return self._shown[0], self._shown[1]
 
     def prepare(self) -> None:
@@ -88,21 +99,35 @@ class Traps:
     def begin(self, before: np.ndarray, inverse_step: float) -> None:
         """Set what they hold before a backward-Euler step."""
         self._before, self._inverse_step = np.ascontiguousarray(before.T), inverse_step * self._kinetic
-        self._kept = self._inverse_step * self._before
+        self._kept, self._loss = self._inverse_step * self._before, self._inverse_step + self._decay
         self._combine()
 
     def _combine(self) -> None:
         """The terms that c does not multiply: ``k N`` and ``r + p``."""
         capture, release = self._rates[0]
-        self._captured, self._leaving = capture * self._densities, self._inverse_step + release
+        self._captured, self._leaving = capture * self._densities, self._loss + release
         self._leaves = self._leaving.min(initial=1) > 0
 
     def update(self) -> None:
         """What they hold at the current c."""
-        self._held, self._slopes = self._solved(self._after_step) if self._reads_total else self._after_step()[:2]
+        self._held, self._slopes = self._solved(self._after_step) if self.reads_total else self._after_step()[:2]
+        self.add_up()
+
+    def add_up(self) -> None:
         self.total, self.capacity = self._ones @ self._held, self._ones @ self._slopes
         if self._shown is not None:
             self._shown.dat.data[:] = np.column_stack([self.total, self.capacity])
+
+    def coefficients(self, trap: int, starting: bool) -> list[np.ndarray]:
+        """``N``, ``r b``, ``k``, ``r + p`` and ``c``. When ``starting``, those that keep a given occupancy."""
+        density, c, [occupancy] = self._densities[trap], self._c.dat.data_ro, self._occupancies[trap]
+        if starting and not np.isnan(occupancy):
+            return [density, occupancy * density, np.zeros_like(c), np.ones_like(c), c]
+        return [density, self._kept[trap], self._rates[0, 0, trap], self._leaving[trap], c]
+
+    def set(self, trap: int, held: np.ndarray, slope: np.ndarray) -> None:
+        """For one that other species share. ``add_up`` must follow."""
+        self._held[trap], self._slopes[trap] = held, slope
 
     def _after_step(self) -> list[np.ndarray]:
         """What each holds, its derivative by c and, if the rates read such fields, that by the assumed total.
@@ -179,11 +204,12 @@ class Traps:
         result.dat.data[:] = np.vstack([self._held, self._slopes]).T
         return result
 
-    def initial(self) -> np.ndarray:
+    def start(self) -> None:
+        """What they hold at first."""
         self.prepare()
         self.check()
         self.begin(np.zeros_like(self.held), 0.0)
-        return (self._solved(self._at_start) if self._reads_total else self._at_start())[0].T
+        self._held, self._slopes = self._solved(self._at_start) if self.reads_total else self._at_start()[:2]
 
 
 def _by_name(comm: parallel.Comm, traps: Sequence[Placed]) -> dict[str, list[int]]:
