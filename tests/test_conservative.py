@@ -188,8 +188,8 @@ def test_the_limiters_derivative_equals_finite_differences():
     body, random = Body((domain := rectangle(6, 6)).mesh), np.random.default_rng(2)
     inputs = Inputs(body, {"hydrostatic_stress": Field(at_points=True)}, ["hydrostatic_stress"])
     transport = dp.Transport(domain, STRONG, transient=True, drift=dp.StressDrift(1, 1, 1))
-    integrator = Integrator(body, inputs, transport, Cost())
-    stress, flux = inputs.functions["hydrostatic_stress"].dat.data, integrator.flux
+    integrator = Integrator(body, inputs, [transport], Cost())
+    stress, flux = inputs.functions["hydrostatic_stress"].dat.data, integrator.species[0].flux
     stress[:] = random.normal(size=stress.shape)
     integrator.prepare(0)
     limiter, (direction, product) = Limiter(flux, np.arange(3)), flux.matrix.createVecs()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dplast.fem import Attempt, Body, Verdict, parallel, strictest
-from dplast.transport.integrator import PSI, Integrator
+from dplast.transport.species import PSI, Species
 from dplast.transport.stages import GAMMA, Level, Step
 
 _VANISHED = 1e-6  # a field is followed down to this share of its largest value so far
@@ -22,34 +22,42 @@ _UNIFORM = 1e-3  # and its differences down to this share of its size
 
 
 class Accuracy:
-    def __init__(self, body: Body, integrator: Integrator, stores: bool, alone: bool) -> None:
+    """``c`` is measured from the ``datum``. A temperature has one, since only its changes drive anything."""
+
+    def __init__(self, body: Body, species: Species, alone: bool) -> None:
+        self.datum = 0.0
         self._alone = alone  # whether no other solver can read the species
-        self._stores = stores  # whether the species itself is transient
-        self._comm, self._volumes, self._integrator = body.comm, body.site_volumes, integrator
+        self._stores = species.terms.transient  # whether the species itself is transient
+        self._comm, self._volumes, self._species = body.comm, body.site_volumes, species
         self._count = parallel.total(body.comm, len(self._volumes))
         self._free = np.ones(len(self._volumes))
-        self._free[integrator.fixed] = 0
+        self._free[species.fixed] = 0
 
     def verdict(self, step: Step, attempt: Attempt) -> Verdict:
         """``step.before`` is the accepted state, with what the run has seen so far."""
         assert attempt.tolerance is not None
-        comm, c, before = self._comm, step.second.c, step.before
+        comm, c, before = self._comm, step.second.c - self.datum, step.before
         size = parallel.magnitude(comm, c)
         floor = self._floor(step, size, attempt.to_turn)
         # Where c is below its floor, so is all that follows from it.
         significance = min(size / floor, 1) if size else 1
-        bends = {"the mobile species": max(self._of_mobile(step, floor))}
-        if np.ndim(step.second.ratio):  # a layer of low solubility holds little, but may set the flow
+        unknown = "the temperature" if self.datum else "the mobile species"
+        bends = {unknown: max(self._of_mobile(step, floor))}
+        if (
+            np.ndim(step.second.ratio) and not self.datum
+        ):  # a layer of low solubility holds little, but may set the flow
             scale = parallel.largest(comm, step.second.ratio) / step.second.ratio
             scaled_floor = floor * parallel.magnitude(comm, scale * c) / (size or 1)
             bends["the activity of the species"] = max(self._of_mobile(step, scaled_floor, scale))
         bends["the trapped species"] = significance * max(self._of_trapped(step))
-        if self._integrator.traps:
+        if self._species.traps:
             lasting = self._lasting_share(step, attempt)
             bends = {reason: lasting * bend for reason, bend in bends.items()}
             bends["the content of a trap"] = significance * self._of_contents(step)
         if step.second.extents is not None:
             bends["the products of reactions"] = max(self._of_extents(step, attempt.to_row))
+        if self._species.terms.decay and self._stores:
+            bends["decay"] = self._of_decay(step, attempt)
         errors = {reason: _error(bend) for reason, bend in bends.items()}
         if step.damped and not before.sudden:  # it is of first order, which is harmless once, after a jump
             errors = {reason: max(errors[reason], 0.3 * bend) for reason, bend in bends.items()}
@@ -59,13 +67,15 @@ class Accuracy:
                 f"the flow {name}": _error(weight * bend) for name, bend in self._of_flows(step, attempt).items()
             }
         errors["the stress, temperature or traps that the species sees"] = _error(self._of_coefficients(step))
-        return strictest(Verdict(error / attempt.tolerance, 4, reason) for reason, error in errors.items())
+        terms = self._species.terms
+        whose = f" ({terms.name})" if terms.name else ""
+        return strictest(Verdict(error / attempt.tolerance, 4, reason + whose) for reason, error in errors.items())
 
     def _floor(self, step: Step, size: float, to_turn: float) -> float:
         """Differences in ``c`` are followed down to this."""
-        comm, c = self._comm, step.second.c
+        comm, c = self._comm, step.second.c - self.datum
         floor = max(_UNIFORM * size, _VANISHED * max(map(abs, step.before.seen[:2])))
-        if parallel.magnitude(comm, step.before.c) < 1e-3 * size:
+        if parallel.magnitude(comm, step.before.c - self.datum) < 1e-3 * size:
             # A field that grows from nothing has no size yet, and is measured against the one that it is heading for.
             _, growth = parallel.at_minimum(comm, -np.abs(c), np.sign(c) * step.final_rate(_mobile))
             floor += to_turn * max(growth, 0)
@@ -76,13 +86,13 @@ class Accuracy:
 
         The rest counts over all nodes, so that one does not hold up the others, and more loosely at the worst.
         """
-        comm, c = self._comm, scale * step.second.c
+        comm, c = self._comm, scale * (step.second.c - self.datum)
         bend = scale * step.bend(_mobile) * self._free
         if jitter := max(step.first.jitter, step.second.jitter):  # an error of the mesh, which no step removes
             bend = np.sign(bend) * np.maximum(np.abs(bend) - 3 * jitter, 0)
         mean = _ratio(parallel.total(comm, bend), parallel.total(comm, self._free))
         bend = (bend - mean) * self._free
-        fields = scale * step.before.c, c
+        fields = scale * (step.before.c - self.datum), c
         size = max(parallel.total(comm, np.abs(x)) / self._count for x in fields)
         spread = max(parallel.norm(comm, x - parallel.total(comm, x) / self._count) for x in fields)
         rest = _ratio(parallel.norm(comm, bend), max(spread, floor * self._count**0.5))
@@ -121,6 +131,17 @@ class Accuracy:
         least = _NEGLIGIBLE * (size.sum() + parallel.dot(self._comm, weights, np.abs(step.second.c)))
         return float(np.max(np.abs(bends) / np.maximum(size, least))) if least else 0.0
 
+    def _of_decay(self, step: Step, attempt: Attempt) -> float:
+        """The content. Its errors add up over each factor of e by which it falls, and are never forgotten."""
+
+        def content(level: Level) -> float:
+            return parallel.dot(self._comm, self._volumes * self._free, level.stored)
+
+        folds = self._species.terms.decay * (attempt.elapsed + step.length + attempt.to_row)
+        size = max(abs(content(step.before)), abs(content(step.second)), _VANISHED * abs(step.before.initial_content))
+        falls = content(step.second) < content(step.before)
+        return falls * min(folds, -np.log(_VANISHED)) * _ratio(abs(step.bend(content)), size)
+
     def _of_extents(self, step: Step, to_row: float) -> Iterator[float]:
         """As sums too, against what they are heading for by the next row."""
         rates, growth = step.second.rates
@@ -133,12 +154,12 @@ class Accuracy:
                 yield _ratio(parallel.total(self._comm, weights * bend), parallel.total(self._comm, weights * size))
 
     def _of_flows(self, step: Step, attempt: Attempt) -> dict[str, float]:
-        before, second, integrator = step.before, step.second, self._integrator
+        before, second, species = step.before, step.second, self._species
         throughput = before.moved / (attempt.elapsed + step.length) if self._stores else 0.0
         least = max(second.faint, _NEGLIGIBLE**2 * max([throughput, *map(abs, second.flows.values())]))
         # An error of the stress is one of the content, which the first stage turns into a flow.
-        drawn = parallel.dot(self._comm, self._volumes, np.abs(second.c * integrator.potential.psi))
-        noise = drawn * parallel.magnitude(self._comm, integrator.stress_error()) / (step.reach * step.length)
+        drawn = parallel.dot(self._comm, self._volumes, np.abs(second.c * species.potential.psi))
+        noise = drawn * parallel.magnitude(self._comm, species.stress_error()) / (step.reach * step.length)
         bends = {}
         for name, flow in second.flows.items():
             start = before.columns[name]
@@ -154,7 +175,7 @@ class Accuracy:
             return 0.0
         bend = new - before.coefficients - step.length * before.slopes
         bend *= step.length / (step.length + before.length)
-        if self._integrator.potential.stressed:
+        if self._species.potential.stressed:
             bend[:, PSI] = self._lasting(bend[:, PSI], step)
         if traps := step.second.held.shape[1]:  # by their share in what a node can hold
             densities = np.maximum(new, before.coefficients)[:, -traps:]
@@ -164,12 +185,12 @@ class Accuracy:
 
     def _lasting(self, bend: np.ndarray, step: Step) -> np.ndarray:
         """The part of a bend in ``psi`` that is not noise, and that diffusion has not forgotten by the step's end."""
-        integrator = self._integrator
-        bend = np.maximum(np.abs(bend) - 2 * integrator.stress_error() * np.abs(integrator.potential.psi), 0)
+        species = self._species
+        bend = np.maximum(np.abs(bend) - 2 * species.stress_error() * np.abs(species.potential.psi), 0)
         # Only where there is species for it to move.
         c = np.abs(step.second.c)
         bend *= np.minimum(c / (_NEGLIGIBLE * parallel.magnitude(self._comm, c) or 1), 1)
-        return bend / (1 + GAMMA * step.length * integrator.relaxation_rate(bend))
+        return bend / (1 + GAMMA * step.length * species.relaxation_rate(bend))
 
 
 def _error(bend: float) -> float:

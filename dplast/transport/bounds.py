@@ -42,17 +42,17 @@ class GivenBounds:
         if not is_sequence(bounds) or len(bounds) != 2:
             raise InputError(f"bounds must be 'auto', None or a pair (low, high), not {bounds!r}.")
         self.space, self.comm = space, space.mesh().comm
-        self._sides = []
+        self.sides = []
         for name, value, infinite in (("The lower bound", bounds[0], -np.inf), ("The upper bound", bounds[1], np.inf)):
             if not (unbounded := value is None or (isinstance(value, Real) and value == infinite)):
                 check_parameter(name, value)
-            self._sides.append(NodalValue(Load(name, infinite if unbounded else value, "bounds in time"), space))
-        self.varying = [side for side in self._sides if is_function(side.load.given)]
+            self.sides.append(NodalValue(Load(name, infinite if unbounded else value, "bounds in time"), space))
+        self.varying = [side for side in self.sides if is_function(side.load.given)]
         if all(isinstance(value, Real) for value in bounds):
             self.at(0.0)
 
     def at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
-        low, high = (side.at(time) for side in self._sides)
+        low, high = (side.at(time) for side in self.sides)
         if parallel.anywhere(self.comm, low > high):
             _, point, a, b = parallel.at_minimum(self.comm, high - low, node_coordinates(self.space), low, high)
             raise InputError(f"The lower bound, {a:g}, is above the upper, {b:g}, at {place(point)}. Give (low, high).")

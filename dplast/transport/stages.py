@@ -47,6 +47,7 @@ class Stage(Level):
     adjusted: float  # by the bounds, in either direction
     moved: float  # the larger of all inflows and all outflows
     consumed: float  # by reactions
+    decayed: float
     rates: Any  # of the extents, and their derivatives by them
     jitter: float  # of c, as a front of reaction passes from one node to the next
     ratio: Any  # of c to the unknown, in whose terms the next three are
@@ -67,6 +68,7 @@ class State(Level):
     initial_content: float = 0.0
     supplied: float = 0.0
     added: float = 0.0  # by the bounds
+    decayed: float = 0.0
     moved: float = 0.0  # the sum of all inflows, for comparison with `added`
     columns: dict[str, float] = field(default_factory=dict)
     peaks: dict[str, float] = field(default_factory=dict)  # of the flows at the requested times
