@@ -1,22 +1,29 @@
 """Where species enters and leaves."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
+from dplast.errors import InputError
+from dplast.fem.symbolic import is_sequence
 from dplast.loads.conditions import Condition, OnBoundary, Where
 from dplast.loads.load import LoadValue
 
 
-class Concentration(OnBoundary):
+class Prescribed(OnBoundary):
+    """A value of the unknown itself."""
+
+
+class Concentration(Prescribed):
     """Prescribe the mobile concentration."""
 
 
 class Flux(OnBoundary):
-    """Species leaving per area and time; an inflow is negative."""
+    """Species or heat leaving per area and time; an inflow is negative."""
 
 
 @dataclass(frozen=True)
 class Source(Condition):
-    """Species added per volume and time, everywhere or in the region ``where``."""
+    """Species or heat added per volume and time, everywhere or in the region ``where``."""
 
     in_volume = True
     value: LoadValue
@@ -46,8 +53,21 @@ class Sieverts(Condition):
 
 @dataclass(frozen=True)
 class Recombination(Condition):
-    """An outward flux ``coefficient (c^2 - ambient^2)``. In a gas, ``ambient`` is ``solubility sqrt(pressure)``."""
+    """An outward flux ``coefficient (c^2 - ambient^2)``. In a gas, ``ambient`` is ``solubility sqrt(pressure)``.
+
+    ``partners`` names the species with which this one forms molecules too. Each adds ``coefficient c partner``.
+    """
 
     where: Where
     coefficient: LoadValue
     ambient: LoadValue = 0
+    partners: Sequence[str] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.partners is None:
+            return
+        names = self.partners if is_sequence(self.partners) else [self.partners]
+        if not all(isinstance(name, str) for name in names):
+            raise InputError(f"partners must be a list of the names of species, not {self.partners!r}.")
+        object.__setattr__(self, "partners", tuple(dict.fromkeys(names)))

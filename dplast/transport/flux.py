@@ -1,6 +1,6 @@
 """The matrix of ``div j``, with ``j = -D (grad c - c grad(ln S + psi))``, between the sites."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -25,28 +25,35 @@ from dplast.transport.terms import Terms
 
 
 class FluxOperator:
-    """The diffusivity is evaluated at the quadrature points first, so every law shares one form."""
+    """The diffusivity is evaluated at the quadrature points first, so every law shares one form.
 
-    def __init__(self, body: Body, inputs: Inputs, terms: Terms, potential: Potential) -> None:
-        self.body, self.potential = body, potential
+    ``others`` are the Functions of the species that are solved for with this one.
+    """
+
+    def __init__(
+        self, body: Body, inputs: Inputs, terms: Terms, potential: Potential, others: Sequence[fd.Function]
+    ) -> None:
+        self.body, self.potential, self._unknown = body, potential, terms.unknown
+        self._name = f"The {terms.coefficient}"
         laws = ByRegion(terms.domain, terms.diffusivity, Diffusivity)
         self._size = size = body.dimension
-        own = {"c": terms.concentration, **terms.extents}  # what changes within a solve
+        own = {terms.unknown: terms.concentration, **terms.extents}  # what changes within a solve
         variables = {name: ufl.variable(function) for name, function in own.items()}
-        variable = variables["c"]
+        variable = variables[terms.unknown]
 
         def factor(law: Diffusivity) -> Expr:
             if law.strain is None or "dilatation" not in inputs.live:
                 return lift(1.0)
             return strain_factor(law.strain, inputs["dilatation"], variable)
 
-        with also_reading(variables):
+        with also_reading(variables | dict.fromkeys(terms.names, variable)):
             s = laws.select(factor)
             floor = laws.select(lambda law: lift(law.strain.floor if law.strain else 0.0))
             strict = laws.select(lambda law: lift(float(bool(law.strain and law.strain.on_floor == "error"))))
-            tensor = ufl.max_value(s, floor) * laws.select(lambda law: unstrained_tensor(law, size, variable))
+            unstrained = laws.select(lambda law: unstrained_tensor(law, size, variable, self._name, terms.unknown))
+            tensor = ufl.max_value(s, floor) * unstrained
         cracks = inputs.law("damage")
-        self.opens = bool(cracks and cracks.ingress)
+        self.opens = bool(cracks and cracks.ingress) and terms.unknown == "c"  # heat does not run along a crack
         if self.opens:
             if "damage" not in inputs.live:
                 raise InputError("With Fracture(ingress=True) the species must see the crack. Use coupling=TwoWay().")
@@ -56,10 +63,10 @@ class FluxOperator:
             tensor = back * tensor * back  # pulled back to the undeformed body; its axes turn with the material
         entries = [tensor[i, j] for i in range(size) for j in range(size)]
         self._read = [name for name, function in own.items() if reads(tensor, [function])]
-        self.nonlinear = bool(self._read)
+        self.nonlinear = bool(self._read) or reads(tensor, others)
         slopes = [ufl.diff(entry, variables[name]) for name in self._read for entry in entries]
         self._values = body.at_points(3 + len(entries) + len(slopes))
-        self.evaluate = pointwise(ufl.as_vector([s, floor, strict, *entries, *slopes]), self._values, "The diffusivity")
+        self.evaluate = pointwise(ufl.as_vector([s, floor, strict, *entries, *slopes]), self._values, self._name)
         self._assembled_from: list[Any] = [None, None]
         self._conductances: np.ndarray | None = None
         self.version = self._checked = 0
@@ -103,12 +110,12 @@ class FluxOperator:
         self._assembled_from = [np.copy(inputs[0]), inputs[1]]
         if self.potential.drives:
             self._unshifted = self.potential.rise(self.edges)
-            self._fit(self._unshifted, self.potential.values)
+            self._fit(self._unshifted, self.potential.total)
         self.version += 1
 
     def shift(self, psi: np.ndarray) -> None:
         """Add this to the potential of the last update."""
-        self._fit(self._unshifted + self.edges.far(psi) - psi[self.edges.rows], self.potential.values + psi)
+        self._fit(self._unshifted + self.edges.far(psi) - psi[self.edges.rows], self.potential.total + psi)
         self.version += 1
 
     def _fit(self, rise: np.ndarray, potential: np.ndarray) -> None:
@@ -167,7 +174,7 @@ class FluxOperator:
             self._activity.dat.data[:] = self._c.dat.data_ro * self._weight.dat.data_ro
         for name, (matrix, assemble) in zip(self._read, self._tangents, strict=True):
             assemble()
-            if name != "c":
+            if name != self._unknown:
                 self._nodal.array[:] = slopes[name].dat.data_ro
                 matrix.diagonalScale(R=self._nodal)
             matrix.axpy(1, total, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
@@ -197,8 +204,8 @@ class FluxOperator:
         if worst := worst_node(space, ~good, np.zeros(len(D)), D):
             _, point, tensor = worst
             raise MaterialError(
-                f"The diffusivity at {point} is [{', '.join(map(place, tensor))}]; it must be finite, symmetric "
-                "and positive definite. Check its law over the range of c and strain that the run reaches."
+                f"{self._name} at {point} is [{', '.join(map(place, tensor))}]; it must be finite, symmetric "
+                f"and positive definite. Check its law over the range of {self._unknown} and strain in the run."
             )
         if worst := worst_node(space, self.floored() & (values[:, 2] > 0), values[:, 0]):
             factor, point = worst

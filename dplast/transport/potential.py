@@ -1,6 +1,9 @@
-"""Solubility and stress: ``c`` is the activity times ``S exp(psi)``, with ``psi = V sigma_h / RT``."""
+"""Solubility and stress: ``c`` is the activity times ``S exp(psi)``, with ``psi = V sigma_h / RT``.
 
-from collections.abc import Mapping
+A heat of transport ``Q`` adds ``Q / RT`` to the potential along the edges, which is the Soret effect.
+"""
+
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -15,8 +18,10 @@ from dplast.fem.arguments import NO_TEMPERATURE
 from dplast.fem.cells import worst_node
 from dplast.fem.graph import Edges
 from dplast.fem.kernels import pointwise
-from dplast.fem.laws import call_law, reading
-from dplast.fem.symbolic import reads, scalar
+from dplast.fem.laws import also_reading, call_law, reading
+from dplast.fem.symbolic import Parameter, reads, scalar
+from dplast.materials.species import StressDrift
+from dplast.materials.thermal import GAS_CONSTANT
 from dplast.mesh.parts import ByRegion
 from dplast.transport.swelling import SwellingStress
 from dplast.transport.terms import Terms
@@ -27,12 +32,13 @@ _LARGEST = 300  # exp(psi) and its square must not overflow
 class Potential:
     """Arrays at the sites. The unknown ``u`` has one value at a node, and ``c = ratio u``; None is a ratio of 1.
 
-    Within a zone it ``drives`` a flux if the stress or the solubility varies. A gradient of temperature drives none.
+    Within a zone it ``drives`` a flux if the stress or the solubility varies. A gradient of temperature drives one
+    only through a heat of transport.
     """
 
     def __init__(self, body: Body, fields: Mapping[str, Expr], terms: Terms, inputs: Inputs) -> None:
-        self._body, self._comm, self._drift = body, body.comm, terms.drift
-        self.stressed = bool(terms.drift) and "hydrostatic_stress" in inputs.live
+        self._body, self._comm, drifts = body, body.comm, terms.drifts
+        self.stressed = bool(drifts) and "hydrostatic_stress" in inputs.live
         self.swelling = None
         if self.stressed and "stress slope" in inputs.live:
             self.swelling = SwellingStress(fields, total=bool(terms.traps) and inputs.law("stress slope") == "c_total")
@@ -42,18 +48,43 @@ class Potential:
         self._T: Any = None
         self._kernel: Any = None
         self.laws: list[Expr] = []  # of the solubility, in each region
-        if self._drift and self._drift.temperature is None and "T" not in fields:
-            raise InputError(f"StressDrift needs {NO_TEMPERATURE}")
-        if self.stressed and "T" in fields:
+        self.drift_laws: list[Expr] = []  # of the molar volumes and the heat of transport
+        self.thermal = terms.heat_of_transport is not None
+        if "T" not in fields and (self.thermal or any(drift.temperature is None for drift, _ in drifts)):
+            raise InputError(f"{'heat_of_transport' if self.thermal else 'StressDrift'} needs {NO_TEMPERATURE}")
+        if (self.stressed or self.thermal) and "T" in fields:
             self._T = fields["T"]
+        self._drifts = [drift for drift, _ in drifts]
+        with reading(fields), also_reading(dict.fromkeys(terms.names, terms.concentration)):
+            self.volumes = [self._molar_volume(terms, *drift) for drift in drifts]
+            self.heat = self._parameter(terms, "heat_of_transport", terms.heat_of_transport) if self.thermal else None
         if terms.solubility is not None:
             self._take_solubility(fields, ByRegion(terms.domain, terms.solubility, "solubility"))
-        self.drives = self.stressed or self._graded
+        self.drives = self.stressed or self._graded or self.thermal
         self.scales = body.sites.split or self._graded
         self.psi, self.solubility = np.zeros(body.sites.size), np.ones(body.sites.size)
         self.ratio: np.ndarray | None = None
         self.uneven = False  # whether a gradient of temperature makes c/S uneven in equilibrium
         self._made_from: list[np.ndarray] = []
+
+    def _molar_volume(self, terms: Terms, drift: StressDrift, cells: np.ndarray | None) -> Callable[[], Any]:
+        """Zero outside its cells."""
+        everywhere = self._parameter(terms, "molar_volume", drift.molar_volume)
+        if cells is None:
+            return everywhere
+        inside = self._body.sites.of_cells(cells)
+        return lambda: np.where(inside, everywhere(), 0)
+
+    def _parameter(self, terms: Terms, name: str, given: Parameter | Mapping[Any, Parameter]) -> Callable[[], Any]:
+        """A call for its values at the sites, under the current fields. A number needs no kernel."""
+        by_region = ByRegion(terms.domain, given, name)
+        if not any(map(callable, by_region.materials)):
+            values = np.array(by_region.materials, dtype=float)[self._body.sites.of_cells(by_region.index)]
+            return lambda: values
+        law = by_region.select(lambda value: scalar(name, call_law(name, value)))
+        self.drift_laws.append(law)
+        kernel = pointwise(law, self._body.at_sites(), name)
+        return lambda: kernel().dat.data_ro
 
     def _take_solubility(self, fields: Mapping[str, Expr], given: ByRegion) -> None:
         T: Any = fields.get("T")
@@ -80,11 +111,12 @@ class Potential:
         nodes = self._body.sites.nodes
         law = self.evaluate() if self._kernel else None
         given = [each.dat.data_ro for each in (self._stress, self._T, law) if each is not None]
-        T: Any = self._drift and self._drift.temperature
-        if self._T is not None:
-            T = nodes.spread(self._T.dat.data_ro)
+        T: Any = None if self._T is None else nodes.spread(self._T.dat.data_ro)
+        per_stress: Any = self._psi_per_stress(T) if self.stressed else None
+        heat = self.heat() if self.heat else None
+        given += [each for each in (per_stress, heat) if each is not None]
         if self.swelling:
-            self.swelling.update(self._psi_per_stress(T))
+            self.swelling.update(per_stress)
         if self.version and not (given and parallel.anywhere(self._comm, not _equal(given, self._made_from))):
             return
         self._made_from = [each.copy() for each in given]
@@ -92,23 +124,34 @@ class Potential:
         self._inverse = None if self._T is None else 1 / T
         self._by_inverse = np.zeros_like(self.psi)  # the derivative of `values` by 1/T
         if self._stress is not None:
-            self._take_stress(self._stress.dat.data_ro, T)
+            self._take_stress(per_stress * self._stress.dat.data_ro, T)
         self.values = self.psi
         if law is not None:
             self._take_values_of_solubility(law, T)
+        self._heat = None if heat is None else self._checked_heat(heat / GAS_CONSTANT, T)
+        self.total = self.values if self._heat is None else self.values + self._heat / T
         self.reference = nodes.largest(self.psi)  # u exp(-reference) is the activity
         if self.scales:
             self.ratio = self.solubility * np.exp(self.psi - nodes.spread(self.reference))
 
     def _psi_per_stress(self, T: Any) -> Any:
-        assert self._drift is not None
-        return self._drift.molar_volume / (self._drift.gas_constant * T)
+        return sum(
+            volume() / (drift.gas_constant * (drift.temperature if T is None else T))
+            for drift, volume in zip(self._drifts, self.volumes, strict=True)
+        )
 
-    def _take_stress(self, stress: np.ndarray, T: Any) -> None:
-        self.psi = self._psi_per_stress(T) * stress
-        self._by_inverse = self.psi * T
+    def _checked_heat(self, heat: np.ndarray, T: np.ndarray) -> np.ndarray:
+        """``heat`` is Q / R."""
+        if worst := worst_node(self._body.sites.space, ~(np.abs(heat) < _LARGEST * T), heat / T):
+            raise self._refuse("Q / RT is {:.3g} at {}. Give heat_of_transport in J/mol.".format(*worst))
+        return heat
+
+    def _take_stress(self, psi: np.ndarray, T: Any) -> None:
+        self.psi = psi
+        if T is not None:
+            self._by_inverse = psi * T
         size = parallel.magnitude(self._comm, self.psi)
-        if size > _LARGEST:
+        if not size <= _LARGEST:
             raise self._refuse(
                 f"V sigma_h / RT reaches {size:.3g}, and c goes as its exponential. Check the units of "
                 "StressDrift: molar_volume times a stress must be in the energy unit of gas_constant."
@@ -133,14 +176,18 @@ class Potential:
         return MaterialError(message)
 
     def rise(self, edges: Edges) -> np.ndarray:
-        """Of ``ln S + psi`` along each edge, at one temperature. Both are linear in 1/T, or nearly so."""
+        """Of ``ln S + psi`` along each edge, at one temperature. Both are linear in 1/T, or nearly so.
+
+        The heat of transport adds its own.
+        """
 
         def change(values: np.ndarray, sign: int = -1) -> np.ndarray:
             return edges.far(values) + sign * values[edges.rows]
 
         if self._inverse is None:
             return change(self.values)
-        return change(self.values) - change(self._by_inverse, 1) / 2 * change(self._inverse)
+        slope = self._by_inverse if self._heat is None else self._by_inverse - self._heat
+        return change(self.values) - change(slope, 1) / 2 * change(self._inverse)
 
     def concentration(self, u: np.ndarray) -> np.ndarray:
         return u if self.ratio is None else self.ratio * self._body.sites.nodes.spread(u)

@@ -6,20 +6,19 @@ from typing import Any
 
 import firedrake as fd
 
-from dplast.errors import InputError, check_choice
-from dplast.fem import Body, Field, Inputs, petsc
+from dplast.errors import InputError, check_choice, check_number
+from dplast.fem import Field, parallel, petsc
 from dplast.fem.sites import Sites, zones
 from dplast.fem.symbolic import check_parameter, is_function, is_sequence
 from dplast.loads.conditions import checked_conditions, loads_of
 from dplast.materials.diffusivity import Diffusivity
-from dplast.materials.species import KineticTrap, OrianiTrap, Reaction, StressDrift
+from dplast.materials.species import KineticTrap, OrianiTrap, Reaction, StressDrift, check_name
 from dplast.mesh.domain import check_domain
 from dplast.mesh.parts import ByRegion
 from dplast.transport.bounds import given_bounds
-from dplast.transport.conditions import EquilibriumConcentration, Flux, Sieverts, Source
-from dplast.transport.solver import TransportSolver
-from dplast.transport.supply import EXCHANGING, PRESCRIBING, check_conditions
-from dplast.transport.terms import Placed, Terms, placed
+from dplast.transport.conditions import Concentration, EquilibriumConcentration, Flux, Sieverts, Source
+from dplast.transport.supply import EXCHANGING, check_conditions
+from dplast.transport.terms import HYPOTHESES, Placed, Terms, placed
 
 
 @dataclass(eq=False, repr=False)
@@ -29,7 +28,8 @@ class Transport(Terms):
     ``bounds`` is "auto" (the maximum principle's), a pair ``(low, high)``, or None for plain Galerkin.
     They are kept by adding or removing species or, if ``conservative``, by limiting its flux.
     ``concentration`` (the mobile species), ``trapped`` and the dict ``extents`` hold Firedrake Functions that follow
-    the solution. They are discontinuous if ``solubility``, ``traps``, ``reactions`` or ``initial`` differ by region.
+    the solution. They are discontinuous if ``solubility``, ``traps``, ``reactions``, ``drift`` or ``initial`` differ by
+    region. ``heat_of_transport`` is in J/mol, and ``decay`` is a rate. One of several species needs a ``name``.
     ``hypothesis`` is needed only without mechanics, whose hypothesis is otherwise taken.
     """
 
@@ -38,27 +38,39 @@ class Transport(Terms):
     def __post_init__(self) -> None:
         check_domain(domain := self.domain)
         petsc.check_solver(self.solver)
-        hypotheses = (None, "plane_stress", "plane_strain", "axisymmetric", "3d", "spherical")
-        check_choice("hypothesis", self.hypothesis, hypotheses)
+        check_choice("hypothesis", self.hypothesis, HYPOTHESES)
         self.hypothesis = domain.hypothesis_for(self.hypothesis)
         self.transient, self.lumped, self.conservative = map(bool, (self.transient, self.lumped, self.conservative))
-        self.conditions = checked_conditions("Transport", self.conditions, (*PRESCRIBING, Flux, Source, *EXCHANGING))
-        self._snes = None
+        kinds = Concentration, EquilibriumConcentration, Sieverts, Flux, Source, *EXCHANGING
+        self.conditions = checked_conditions("Transport", self.conditions, kinds)
+        check_number("decay", self.decay, least=0)
+        if self.name is not None:
+            check_name("Transport", self.name)
         ByRegion(domain, self.diffusivity, Diffusivity)  # the solver makes these again; errors belong here
         self.traps, traps = self._listed("traps", self.traps, (OrianiTrap, KineticTrap))
         self.reactions, reactions = self._listed("reactions", self.reactions, (Reaction,))
         solubility = [] if self.solubility is None else [self._by_region("solubility", self.solubility, above=0)]
         initial = self._by_region("initial", self.initial)
-        labels = [each.index for each in (*solubility, initial)]
-        labels += [~cells for _, cells in (*traps, *reactions) if cells is not None]
+        heat = [] if self.heat_of_transport is None else [self._by_region("heat_of_transport", self.heat_of_transport)]
+        labels = [each.index for each in (*solubility, initial, *heat)]
+        labels += [~cells for _, cells in (*traps, *reactions, *self._checked_drifts()) if cells is not None]
         self.sites = Sites(domain.mesh, zones(domain.comm, labels))
-        self.concentration, self.trapped = (fd.Function(self.sites.space, name=n) for n in ("concentration", "trapped"))
-        self.extents = {law.name: fd.Function(self.sites.space, name=law.name) for law, _ in reactions}
+        self.make_functions(self.sites.space)
         given_bounds(self.bounds, self.sites.space)
         if not self.transient and any(callable(value) or value != 0 for value in initial.materials):
             raise InputError("Steady diffusion has no initial value. Add transient=True, or leave initial out.")
         self._check_together()
-        check_conditions(domain, self.conditions, self.transient or bool(reactions))
+        check_conditions(self, "Add a Concentration or a SurfaceExchange, or use transient=True with an initial value.")
+
+    def _checked_drifts(self) -> list[Placed]:
+        drifts = self.drifts
+        if is_sequence(self.drift) or not all(isinstance(drift, StressDrift) for drift, _ in drifts):
+            raise InputError(
+                f"drift must be a StressDrift(molar_volume, temperature), or such by region, not {self.drift!r}."
+            )
+        if parallel.anywhere(self.domain.comm, sum(cells for _, cells in drifts if cells is not None) > 1):
+            raise InputError("The regions of drift overlap. Give each cell one StressDrift.")
+        return drifts
 
     def _listed(self, name: str, given: Any, kinds: tuple[type, ...]) -> tuple[Any, list[Placed]]:
         laws = placed(self.domain, given)
@@ -73,9 +85,12 @@ class Transport(Terms):
         return values
 
     def _check_together(self) -> None:
-        if self.drift is not None and not isinstance(self.drift, StressDrift):
-            raise InputError(f"drift must be a StressDrift(molar_volume, temperature), not {self.drift!r}.")
-        if self.drift is None and any(isinstance(other, EquilibriumConcentration) for other in self.conditions):
+        if self.decay and self.reactions:
+            raise InputError(
+                "decay does not go with reactions, since the species in a product would not decay. Model the product "
+                "as a KineticTrap, or leave one out."
+            )
+        if not self.drifts and any(isinstance(other, EquilibriumConcentration) for other in self.conditions):
             raise InputError("EquilibriumConcentration takes V/RT from the drift. Add drift=StressDrift(...).")
         if self.solubility is None and any(isinstance(other, Sieverts) for other in self.conditions):
             raise InputError("Sieverts gives c = solubility sqrt(pressure). Add Transport(..., solubility=).")
@@ -86,7 +101,7 @@ class Transport(Terms):
 
     @property
     def offers(self) -> dict[str, Field]:
-        return dict.fromkeys(("c", "c_trapped", "c_total", *self.extents), Field(at_sites=True))
+        return dict.fromkeys(self.offered_names, Field(at_sites=True))
 
     @property
     def changes(self) -> bool:
@@ -98,11 +113,6 @@ class Transport(Terms):
     @property
     def snes(self) -> fd.PETSc.SNES:
         """PETSc's solver, for inspection and monitors."""
-        if self._snes is None:
+        if self.nonlinear_solver is None:
             raise InputError("The solver is made with the Simulation. Create that first.")
-        return self._snes
-
-    def build(self, body: Body, inputs: Inputs) -> TransportSolver:
-        solver = TransportSolver(body, inputs, self)
-        self._snes = solver.snes
-        return solver
+        return self.nonlinear_solver

@@ -39,7 +39,7 @@ class Reactions:
                 start = evaluated(lift(start), body.sites.space)[here] if isinstance(start, Expr) else start
             self.initial[here, index] = start
             with reading(fields):
-                rate = scalar(name, call_law(name, reaction.rate, (), **own))
+                rate = scalar(name, call_law(name, reaction.rate, (), **own | dict.fromkeys(terms.names, own["c"])))
             if cells is not None:
                 flags = body.at_sites()
                 flags.dat.data[:] = here

@@ -21,32 +21,41 @@ from dplast.mesh.bodies import bodies
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary, part_of
 from dplast.transport.conditions import (
-    Concentration,
     EquilibriumConcentration,
+    Prescribed,
     Recombination,
     Sieverts,
     Source,
     SurfaceExchange,
 )
 from dplast.transport.potential import Potential
+from dplast.transport.terms import Terms
 
-PRESCRIBING, EXCHANGING = (Concentration, EquilibriumConcentration, Sieverts), (SurfaceExchange, Recombination)
+PRESCRIBING, EXCHANGING = (Prescribed, EquilibriumConcentration, Sieverts), (SurfaceExchange, Recombination)
 
 
-def solved_fields(condition: Any, names: Collection[str] = ()) -> list[str]:
-    """Those that a flux, a source or a surface law reads. ``names`` are the simulation's own."""
+def solved_fields(terms: Terms, condition: Any, names: Collection[str] = ()) -> list[str]:
+    """Those that a flux, a source or a surface law reads. ``names`` are the simulation's own.
+
+    The temperature is known before a species is solved for, and so counts only for heat.
+    """
     loads = () if isinstance(condition, PRESCRIBING) else loads_of(condition).values()
-    return [name for load in loads for name in load.asks_for(names)]
+    wanted = [name for load in loads for name in load.asks_for([*terms.names, *names])]
+    if partners := getattr(condition, "partners", None):
+        wanted += [terms.unknown, *partners]
+    return [name for name in wanted if name != "T" or name == terms.unknown]
 
 
-def check_conditions(domain: Domain, conditions: Sequence[Any], self_levelling: bool) -> None:
+def check_conditions(terms: Terms, remedy: str) -> None:
     """Refuse unknown names, two conditions on one boundary, and a steady problem with no level."""
+    domain, conditions = terms.domain, terms.conditions
+    self_levelling = bool(terms.transient or terms.reactions or terms.decay)
     space = fd.FunctionSpace(domain.mesh, "CG", 1)
     anchored = np.zeros(space.node_set.size, dtype=bool)
     for condition in conditions:
         if not isinstance(condition, PRESCRIBING):
             part_of(domain, condition).measure(1)
-        reads_species = bool({"c", "c_trapped", "c_total"}.intersection(solved_fields(condition)))
+        reads_species = not set(terms.field_names).isdisjoint(solved_fields(terms, condition))
         if isinstance(condition, Source):
             self_levelling |= reads_species
         elif reads_species or isinstance(condition, (*PRESCRIBING, *EXCHANGING)):
@@ -68,10 +77,7 @@ def check_conditions(domain: Domain, conditions: Sequence[Any], self_levelling: 
         if not parallel.anywhere(domain.comm, anchored[body == number]):
             _, point = parallel.at_minimum(domain.comm, 1.0 * (body != number), node_coordinates(space))
             piece = f" in the separate piece of the mesh at {place(point)}" if count > 1 else ""
-            raise InputError(
-                f"Steady diffusion has nothing to fix the level of c{piece}. Add a Concentration or a "
-                "SurfaceExchange, or use transient=True with an initial value."
-            )
+            raise InputError(f"Steady diffusion has nothing to fix the level of {terms.unknown}{piece}. {remedy}")
 
 
 class Outflow(NamedTuple):
@@ -174,11 +180,11 @@ class Supply:
     def _factor(self, time: float, constraint: Constraint) -> Any:
         """The unknown over the prescribed value. Where two sides of an interface differ, neither exceeds it."""
         potential, condition, nodes = self._potential, self._kinds[constraint.value], self.body.sites.nodes
-        if isinstance(condition, Concentration) and potential.ratio is None:
+        if isinstance(condition, Prescribed) and potential.ratio is None:
             return 1.0
-        factor = 1.0 if isinstance(condition, Concentration) else np.exp(potential.psi)
+        factor = 1.0 if isinstance(condition, Prescribed) else np.exp(potential.psi)
         factor = factor * potential.solubility if isinstance(condition, Sieverts) else factor
-        if potential.swelling and not isinstance(condition, Concentration):
+        if potential.swelling and not isinstance(condition, Prescribed):
             values = self._at_sites(constraint.value.nodes, constraint.value.at(time))
             factor = factor * np.exp(potential.swelling.surface_shift(values * factor))
         if potential.ratio is None:
