@@ -29,11 +29,12 @@ if TYPE_CHECKING:
 __all__ = [  # noqa: F405
     "Arrhenius", "BodyForce", "Concentration", "Convergence", "ConvergenceError", "Diffusivity", "Displacement",
     "Domain", "DplastError", "DplastWarning", "Elasticity", "EquilibriumConcentration", "Fit", "Flux", "Force",
-    "Fracture", "History", "InputError", "KineticTrap", "LinearHardening", "MaterialError", "Mechanics", "OneWay",
-    "OrianiTrap", "PerfectPlasticity", "Pressure", "Ramp", "Reaction", "Recombination", "Sieverts", "Simulation",
-    "Snapshot", "Solid", "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange", "Swelling",
-    "SwiftHardening", "TabulatedHardening", "ThermalExpansion", "Traction", "Transport", "TwoWay", "Uncoupled",
-    "VoceHardening", "converge", "fit", "generate_mesh", "line_mesh", "read_history", "read_mesh",
+    "Fracture", "Heat", "History", "InputError", "KineticTrap", "LinearHardening", "MaterialError", "Mechanics",
+    "OneWay", "OrianiTrap", "PerfectPlasticity", "Pressure", "Ramp", "Reaction", "Recombination", "Sieverts",
+    "Simulation", "Snapshot", "Solid", "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange",
+    "Swelling", "SwiftHardening", "TabulatedHardening", "Temperature", "ThermalExpansion", "Traction", "Transport",
+    "TwoWay", "Uncoupled", "VoceHardening", "converge", "fit", "generate_mesh", "line_mesh", "read_history",
+    "read_mesh",
 ]  # fmt: skip
 
 

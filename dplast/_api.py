@@ -6,6 +6,7 @@ from dplast.convergence.result import Convergence
 from dplast.fitting.fit import fit
 from dplast.fitting.result import Fit
 from dplast.fracture.problem import Fracture
+from dplast.heat.problem import Heat, Temperature
 from dplast.loads.ramp import Ramp
 from dplast.materials.diffusivity import Diffusivity, StrainDependence
 from dplast.materials.hardening import (

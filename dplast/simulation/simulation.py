@@ -17,8 +17,9 @@ from dplast.fem import Arrays, Problem, parallel
 from dplast.fem.arguments import NeedsTime, collecting_notes
 from dplast.fem.cells import AXES
 from dplast.fem.laws import collecting_timed
-from dplast.fem.symbolic import is_function
+from dplast.fem.symbolic import is_function, is_sequence
 from dplast.fracture.problem import Fracture
+from dplast.heat.problem import Heat
 from dplast.loads.load import LoadValue
 from dplast.mechanics.problem import Mechanics
 from dplast.mesh.sampling import Sampler
@@ -34,21 +35,22 @@ from dplast.simulation.rows import Rows, in_output_order, solved_row
 from dplast.simulation.solid import SolidProblem
 from dplast.simulation.stepping import Stepper, Stepping, Work
 from dplast.simulation.supervisor import supervisor
-from dplast.simulation.temperature import Temperature, TemperatureSolver
+from dplast.simulation.temperature import PrescribedTemperature, TemperatureSolver
 from dplast.simulation.watch import Progress, holding_interrupts
 from dplast.tables.lists import increasing, numbers
+from dplast.transport.mixture import mixtures
 from dplast.transport.problem import Transport
 
 # The simulation whose state a problem's Functions show, by the problem's id.
 _SHOWN: WeakValueDictionary[int, "Simulation"] = WeakValueDictionary()
-_USAGE = "Write Simulation(mechanics, transport). For the second alone, use transport=."
+_USAGE = "Write Simulation(mechanics, transport). For the second alone, use transport=, and for Heat, temperature=."
 
 
 class Simulation:
     """Deformation, transport or both, from a virgin state at the time ``start``.
 
     ``degrading`` says whether the solid sees the "mobile" concentration or the "total" with the traps'.
-    ``temperature`` is a load, in kelvin, which every law may read as ``T``.
+    ``transport`` may be a list of species. ``temperature`` is a Heat, or a load in kelvin, which laws read as ``T``.
     ``others`` are problems for further fields, which the laws of all may read.
     Under mpiexec every rank must make every call, and every rank gets the whole result.
     """
@@ -56,14 +58,14 @@ class Simulation:
     def __init__(
         self,
         mechanics: Mechanics | None = None,
-        transport: Transport | None = None,
+        transport: Transport | Sequence[Transport] | None = None,
         coupling: Coupling | None = None,
         *,
         stepping: Stepping | None = None,
         start: float = 0.0,
         degrading: str = "mobile",
         others: Sequence[Problem] = (),
-        temperature: LoadValue | None = None,
+        temperature: LoadValue | Heat | None = None,
         fracture: Fracture | None = None,
     ) -> None:
         check_number("start", start)
@@ -74,27 +76,23 @@ class Simulation:
         if not isinstance(self.coupling, Coupling):
             raise InputError(f"coupling must be Uncoupled(), OneWay() or TwoWay(), not {coupling!r}.")
         check_choice("degrading", degrading, ("mobile", "total"))
-        if not isinstance(mechanics, Mechanics | None) or not isinstance(transport, Transport | None):
-            raise InputError(_USAGE)
-        if not all(hasattr(other, "build") for other in others):
-            raise InputError(f"others must be a list of problems that can build their solvers, not {others!r}.")
-        if not isinstance(fracture, Fracture | None):
-            raise InputError(f"fracture must be a Fracture(domain, toughness, length), not {fracture!r}.")
-        if mechanics is None and transport is None and not others:
-            raise InputError(_USAGE)
-        if fracture and not mechanics:
-            raise InputError("Fracture needs a solid to break. Write Simulation(mechanics, fracture=...).")
+        species: Any = () if transport is None else transport if is_sequence(transport) else [transport]
+        heat = [temperature] if isinstance(temperature, Heat) else []
+        _check_problems(mechanics, species, [*others, *heat], fracture)
         self.fracture, self._degrading = fracture, degrading
-        self._problems: list[Any] = [each for each in (mechanics, transport, *others, fracture) if each is not None]
+        self._problems: list[Any] = [
+            each for each in (mechanics, *species, *others, fracture, *heat) if each is not None
+        ]
         self.domain = self._problems[0].domain
         self._body = shared_body(self._problems)
         with collecting_notes() as notes, collecting_timed() as timed:
-            if temperature is not None:
+            self._mixtures = mixtures([each for each in self._problems if isinstance(each, Transport)])
+            if temperature is not None and not heat:
                 names = [name for problem in self._problems for name in problem.offers]
-                self._problems.append(Temperature(self.domain, temperature, names))
+                self._problems.append(PrescribedTemperature(self.domain, temperature, names))
             coupled = None
             with suppress(NeedsTime):
-                coupled = self._couple(is_function(temperature) or bool(others))
+                coupled = self._couple(is_function(temperature) or bool(others) or any(x.changes for x in heat))
             if coupled is None:
                 self._problems.append(Clock(self.domain, timed))
                 coupled = self._couple(driven=True)
@@ -105,14 +103,17 @@ class Simulation:
 
     def _couple(self, driven: bool) -> Coupled:
         """``driven`` is whether any field but the species changes with time."""
-        problems = [each for each in self._problems if not isinstance(each, Mechanics | Fracture)]
-        seen = "c_total" if self._degrading == "total" else "c"
+        species = [each for each in self._problems if isinstance(each, Transport)]
+        others = [each for each in self._problems if not isinstance(each, Mechanics | Fracture | Transport)]
+        problems, seen = [*self._mixtures, *others], "c_total" if self._degrading == "total" else "c"
+        if len(species) > 1 and seen != "c":
+            raise InputError(f"degrading='total' is for one species. Let each law read {species[0].name}_total.")
         if self.mechanics:
-            converging, transport = self.coupling.passes is None, self.transport
+            converging = self.coupling.passes is None
             # Steady species in a fixed number of passes is the paper's algorithm, which keeps its load steps.
-            species = transport is not None and transport.changes and (converging or transport.transient)
-            driven = driven or species
-            problems.insert(0, SolidProblem(self.mechanics, self.fracture, driven, seen if converging else None))
+            driven = driven or any(each.changes and (converging or each.transient) for each in species)
+            implicit = seen if converging and len(species) <= 1 else None
+            problems.insert(0, SolidProblem(self.mechanics, self.fracture, driven, implicit, species))
         return Coupled(self._body, problems, self.coupling, {SolidProblem: {"c": seen}})
 
     @property
@@ -161,7 +162,7 @@ class Simulation:
         """See Supervisor.stepped. A row at the very start, or just after a jump, shows what has had no time to move."""
         stepper = self._stepper
         if stepper.instant:
-            return float(not any(solver.transient for solver in self._solvers))
+            return float(not stepper.transient)
         return 1.0 if stepper.time == target else stepper.length / (target - self.start)
 
     def _steps(self, time: float) -> Iterator[None]:
@@ -285,7 +286,7 @@ class Simulation:
         if stepping.plastic_tolerance:
             steps.append(stepping.plastic_tolerance)
         request = {
-            "physics": [type(problem).__name__ for problem in self._problems],
+            "physics": [getattr(each, "recorded_as", type(each).__name__) for each in self._problems],
             "coupling": [type(self.coupling).__name__, self.coupling.passes],
             "degrading concentration": self._degrading,
             "stepping": steps,
@@ -354,6 +355,21 @@ class Simulation:
         self._check_current()
         assert self.time is not None
         return take_snapshot(self._body, self._solvers, self.time)
+
+
+def _check_problems(mechanics: Any, species: Sequence[Any], others: Sequence[Any], fracture: Any) -> None:
+    if not isinstance(mechanics, Mechanics | None) or not all(isinstance(each, Transport) for each in species):
+        raise InputError(_USAGE)
+    if not all(hasattr(other, "offers") for other in others):
+        raise InputError(f"others must be a list of problems that can build their solvers, not {others!r}.")
+    if not isinstance(fracture, Fracture | None):
+        raise InputError(f"fracture must be a Fracture(domain, toughness, length), not {fracture!r}.")
+    if not (mechanics or species or others):
+        raise InputError(_USAGE)
+    if fracture and not mechanics:
+        raise InputError("Fracture needs a solid to break. Write Simulation(mechanics, fracture=...).")
+    if fracture and fracture.ingress and not species:
+        raise InputError("Fracture(ingress=True) lets a species into the crack. Add a Transport, or leave it out.")
 
 
 def _by_name(what: str, given: Any) -> dict[str, Any]:

@@ -1,8 +1,12 @@
 """The solid as one problem: deformation, with damage if it can crack."""
 
+from collections.abc import Sequence
+
+from dplast.errors import InputError
 from dplast.fem import Body, Field, Inputs, Solver
 from dplast.fracture.problem import Fracture
 from dplast.mechanics.problem import Mechanics
+from dplast.transport.problem import Transport
 
 
 class SolidProblem:
@@ -15,9 +19,14 @@ class SolidProblem:
     stage = 2
 
     def __init__(
-        self, mechanics: Mechanics, fracture: Fracture | None, driven: bool, implicit_swelling: str | None
+        self,
+        mechanics: Mechanics,
+        fracture: Fracture | None,
+        driven: bool,
+        implicit_swelling: str | None,
+        species: Sequence[Transport],
     ) -> None:
-        self.domain = mechanics.domain
+        self.domain, self._names = mechanics.domain, [each.name for each in species]
         self._mechanics, self._fracture, self._driven = mechanics, fracture, driven
         self.offers = dict(mechanics.offers)
         if fracture:
@@ -27,9 +36,22 @@ class SolidProblem:
             self.offers["solid's c, at the sites"] = Field(at_sites=True)
 
     def build(self, body: Body, inputs: Inputs) -> Solver:
-        if self._fracture is None:
-            return self._mechanics.build(body, inputs, self._driven)
-        inputs.add(self._fracture.offers)
+        if self._fracture:
+            inputs.add(self._fracture.offers)
         deformation = self._mechanics.build(body, inputs, self._driven)
+        if len(self._names) > 1 and deformation.points.reads_c():
+            raise self._ambiguous("A law of the solid, or its Swelling,")
+        if self._fracture is None:
+            return deformation
         inputs.add(self._mechanics.offers)  # only now, since the solid's laws cannot read its own stress
-        return self._fracture.build(body, inputs, deformation)
+        solver = self._fracture.build(body, inputs, deformation)
+        if len(self._names) > 1 and solver.parts[1].equation.reads_c:
+            raise self._ambiguous("The toughness")
+        return solver
+
+    def _ambiguous(self, law: str) -> InputError:
+        first, second, *_ = self._names
+        return InputError(
+            f"{law} reads c, and there are several species. Name them, as in `lambda {first}, {second}:` or "
+            f"Swelling(..., of={first!r})."
+        )

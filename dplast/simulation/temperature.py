@@ -8,30 +8,20 @@ import numpy as np
 
 from dplast.errors import InputError
 from dplast.fem import Arrays, Body, Field, Inputs, Layout, Sample, Solver, cells, parallel
-from dplast.fem.arguments import read_arguments
-from dplast.fem.symbolic import check_parameter, is_function
 from dplast.loads.load import Load, LoadValue, Scope
 from dplast.loads.nodal import NodalValue
-from dplast.loads.ramp import Ramp
+from dplast.loads.temperature import KELVIN, check_temperature
 from dplast.mesh.domain import Domain
 
-_KELVIN = "It is absolute, and must be positive: give it in kelvin, which is degrees Celsius plus 273.15."
 
-
-class Temperature:
-    stage = 0
+class PrescribedTemperature:
+    stage, recorded_as = 0, "Temperature"
 
     def __init__(self, domain: Domain, given: LoadValue, names: Collection[str]) -> None:
         """``names`` are those of the other fields."""
-        check_parameter("temperature", given)
-        if callable(given) and is_function(given) and "T" in read_arguments("The temperature", given, ("t",)).wanted:
-            raise InputError("temperature must be a number, a field or a function of the time, and cannot read T.")
-        numbers = given.values if isinstance(given, Ramp) else [given]
-        least = min((number for number in numbers if not callable(number)), default=1)
-        if least <= 0:
-            raise InputError(f"The temperature is {least:g}. {_KELVIN}")
+        check_temperature(load := Load("The temperature", given, "temperature"))
         self.domain = domain
-        self._load = Load("The temperature", given, "temperature").bound(Scope(domain.mesh, None, names))
+        self._load = load.bound(Scope(domain.mesh, None, names))
         self.offers = {"T": Field(prescribed=True, law=self._load)}  # for the loads that read it
 
     def build(self, body: Body, inputs: Inputs) -> "TemperatureSolver":
@@ -52,7 +42,7 @@ class TemperatureSolver(Solver):
         values = self._given.at(time)
         if worst := cells.worst_node(self.body.space, values <= 0, values):
             least, point = worst
-            raise InputError(f"The temperature is {least:g} at {point} at t = {time:g}. {_KELVIN}")
+            raise InputError(f"The temperature is {least:g} at {point} at t = {time:g}. {KELVIN}")
         return values
 
     def reset(self, time: float) -> None:

@@ -1,0 +1,1 @@
+"""Heat conduction, built from the parts of transport."""
