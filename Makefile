@@ -42,7 +42,7 @@ test-long: setup
 verification: setup
 	$(BIN)/python -m pytest -q -s -m 'parallel[match]' $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \
 		accuracy loads drift conservative abaqus tables solvers temperature layers reactions finite fracture steps functions \
-		fit fit_simulations traps refine converge)) \
+		fit fit_simulations traps refine converge heat species)) \
 		2>&1 | grep -E '^measured|passed|failed'
 
 validation: setup
