@@ -31,6 +31,9 @@ MESHES = {  # arguments of meshes.py
 LEAN = ("--no-paraview", "--checkpoint-every", "0")  # as the programs that it is compared with
 ANISOTROPIC = ("--d1", "1", "--d2", "500")
 FESTIM_STEP, SPECTRUM_STEP = 0.1, 50  # seconds, at most, during the heating
+FESTIM_GROWTH = 0.01  # of its steps, from one to the next, with heat
+# From finite volumes under SciPy's BDF: the rises of temperature at 0.2 s, and the species at 2,000 s and 20,000 s.
+WALL = {"hot": 265.14, "cold": 55.03, "content": 1.7683e19, "last_content": 2.0831e19}
 
 
 @dataclass
@@ -238,14 +241,14 @@ def conservative():
         yield row(f"100k, {name}: conservative time over NN's", balanced.seconds / bounded.seconds, 2, details)
 
 
-def in_turns(name: str, programs: dict[str, dict[str, str]], *arguments) -> dict[str, np.ndarray]:
-    """Each program's median run of three, from a script that times itself. The dicts are their environments."""
+def in_turns(name: str, programs: dict[str, dict[str, str]], *arguments, rounds: int = 3) -> dict[str, np.ndarray]:
+    """Each program's median run, from a script that times itself. The dicts are their environments."""
     runs = {program: [] for program in programs}
-    for _, (program, environment) in product(range(3), programs.items()):
+    for _, (program, environment) in product(range(rounds), programs.items()):
         python = HERE.parent / ".venv" / "festim" / "bin" / "python" if program == "festim" else sys.executable
         command = python, HERE / f"{name}.py", "dplast" if environment else program, "run.csv", *arguments
         runs[program].append(measure(f"{name}_{program}", *command, history="run.csv", **environment).history)
-    return {program: sorted(each, key=lambda run: float(run["seconds"]))[1] for program, each in runs.items()}
+    return {program: sorted(each, key=lambda run: float(run["seconds"]))[rounds // 2] for program, each in runs.items()}
 
 
 def beside_festim(*arguments) -> tuple[np.ndarray, np.ndarray, float, str]:
@@ -272,6 +275,40 @@ def spectrum():
         "",
         details["numpy"],
     )
+
+
+def heated_wall():
+    ours, theirs = in_turns("wall", {"dplast": {}, "festim": {}}, "wall", FESTIM_GROWTH).values()
+    errors = [max(abs(run[name] / value - 1) for name, value in WALL.items()) for run in (ours, theirs)]
+    yield beside_festim_with_heat("Heated wall", ours, theirs, errors)
+
+
+def heated_block():
+    """Each program's error is that of its steps. FESTIM's are of first order, which gives its limit."""
+    ours, theirs = in_turns("wall", {"dplast": {}, "festim": {}}, "block", FESTIM_GROWTH).values()
+    [finer] = in_turns("wall", {"festim": {}}, "block", FESTIM_GROWTH / 2, rounds=1).values()
+    [tight] = in_turns("wall", {"dplast": {}}, "block", 0, 1e-6, rounds=1).values()
+    found = [np.array([run[name] for name in WALL]) for run in (ours, theirs, tight, finer)]
+    limits = found[2], 2 * found[3] - found[1]
+    errors = [np.abs(values / limit - 1).max() for values, limit in zip(found, limits, strict=False)]
+    work, *rest, details = beside_festim_with_heat("Heated block with traps", ours, theirs, errors)
+    yield work, *rest, f"{details}; {agree(limits[0] / limits[1], np.ones(1), 0.02)}"
+
+
+def beside_festim_with_heat(name: str, ours: np.ndarray, theirs: np.ndarray, errors: list[float]) -> tuple[str, ...]:
+    if errors[0] > errors[1]:
+        sys.exit("FESTIM is the more accurate, so the comparison is unfair to it. Raise FESTIM_GROWTH.")
+    details = " against ".join(
+        f"{run['seconds']:.2f} s, {run['steps']:.0f} steps, off by {100 * error:.2g} %"
+        for run, error in zip((ours, theirs), errors, strict=True)
+    )
+    return row(f"{name}: speed-up on FESTIM 1.4", theirs["seconds"] / ours["seconds"], 3, details, True)
+
+
+def isotopes():
+    one, two = in_turns("spectrum", {"dplast": {}, "isotopes": {}}).values()
+    details = f"{two['seconds']:.2f} s against {one['seconds']:.2f} s; off by {100 * two['error']:.2g} %"
+    yield row("Two isotopes in six shared traps: time over one's", two["seconds"] / one["seconds"], 3, details)
 
 
 def desorption():
@@ -499,7 +536,8 @@ def reading():
 BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservative, implantation, crack_tip, direct)}
 BENCHMARKS |= {f.__name__: f for f in (desorption, parts, block, first_run, reading, against_calculix, solid)}
 BENCHMARKS |= {f.__name__: f for f in (necking, finite, fracture, charged_square, no_slower)}
-BENCHMARKS |= {f.__name__: f for f in (spectrum, shear, surface_flaw, scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (spectrum, heated_wall, heated_block, isotopes, shear, surface_flaw)}
+BENCHMARKS |= {f.__name__: f for f in (scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)

@@ -1,11 +1,13 @@
-"""python spectrum.py dplast|festim|numpy FILE [STEP]: a desorption spectrum with six traps. Writes a warm run's time.
+"""python spectrum.py dplast|isotopes|festim|numpy FILE [STEP]: a warm run's time for a spectrum with six traps.
 
 Deuterium is implanted into damaged tungsten for 72 h, rests for 12 h, and is driven out. STEP is FESTIM's longest
 during the heating. The model is that of Dark et al. (2024), as in FESTIM's verification and validation report
-(github.com/festim-dev/V-V-report). SI units, with energies in eV.
+(github.com/festim-dev/V-V-report). SI units, with energies in eV. With "isotopes", two species share the beam and
+the traps.
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 
@@ -31,26 +33,35 @@ def beam(x, exp):
     return FLUX / (WIDTH * np.sqrt(2 * np.pi)) * exp(-(((x - DEPTH) / WIDTH) ** 2) / 2)
 
 
-def with_dplast():
+def with_dplast(shares=(1.0,)):
     import firedrake as fd
 
     import dplast as dp
+
+    def named(number):
+        return {"name": f"n{100 * number:.0f}"} if len(shares) > 1 else {}
 
     began = perf_counter()
     domain, D = dp.line_mesh(VERTICES), dp.Arrhenius(D0, ENERGY, "eV")
     x = fd.SpatialCoordinate(domain.mesh)[0]
     shapes, source = [1, *5 * [(1 - fd.tanh((x - LAYER) / EDGE / 2)) / 2]], beam(x, fd.exp)
     traps = [
-        dp.KineticTrap(density * shape, CAPTURE * D, dp.Arrhenius(1e13, energy, "eV"), 0)
+        dp.KineticTrap(density * shape, CAPTURE * D, dp.Arrhenius(1e13, energy, "eV"), 0, **named(energy))
         for density, shape, energy in zip(DENSITIES.tolist(), shapes, ENERGIES, strict=True)
     ]
-    conditions = [dp.Concentration(["left", "right"], 0), dp.Source(lambda t: 1.0 * source if t < RESTING else 0)]
-    transport = dp.Transport(domain, dp.Diffusivity(D), conditions, transient=True, traps=traps)
+
+    def species(share):
+        beam = dp.Source(lambda t: share * source if t < RESTING else 0)
+        conditions = [dp.Concentration(["left", "right"], 0), beam]
+        return dp.Transport(domain, dp.Diffusivity(D), conditions, transient=True, traps=traps, **named(share))
+
+    transport = [*map(species, shares)] if len(shares) > 1 else species(*shares)
     temperature = dp.Ramp([RESTING, RESTING, HEATING, HEATING, TIMES[-1]], [370, 295, 295, 300, TEMPERATURES[-1]])
     simulation = dp.Simulation(transport=transport, temperature=temperature)
     made = perf_counter()
     history = simulation.run(TIMES, progress=False)
-    return made - began, perf_counter() - made, history["substeps"].sum(), history["flux_left+right"]
+    outflow = sum(history[name] for name in history if name.endswith("flux_left+right"))
+    return made - began, perf_counter() - made, history["substeps"].sum(), outflow
 
 
 def with_festim():
@@ -124,7 +135,8 @@ def with_numpy():
 
 
 if __name__ == "__main__":
-    solve = {"dplast": with_dplast, "festim": with_festim, "numpy": with_numpy}[program]
+    solvers = {"dplast": with_dplast, "festim": with_festim, "numpy": with_numpy}
+    solve = partial(with_dplast, (0.3, 0.7)) if program == "isotopes" else solvers[program]
     solve()  # loads the kernels
     *figures, outflow = solve()
     errors = np.interp(list(SPECTRUM), TEMPERATURES, outflow) / 1e16 / list(SPECTRUM.values()) - 1
