@@ -3,13 +3,13 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
 import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError, check_choice, check_number
 from dplast.fem.laws import Law, call_law, checked, parameter, parameters
-from dplast.fem.symbolic import Parameter, check_expression, check_parameter, is_sequence, lift, scalar
+from dplast.fem.symbolic import Parameter, check_parameter
+from dplast.materials.tensors import check_coefficient, resolved, turned
 
 # A diffusivity gets these by name even as its only argument.
 _NAMED = ("c", "strain", "plastic_strain", "kappa")
@@ -55,42 +55,9 @@ class Diffusivity:
         check_coefficient("diffusivity", self.principal)
 
 
-def check_coefficient(kind: str, given: Any) -> None:
-    """One value, principal values or a tensor, of this ``kind``."""
-    if is_sequence(given) and any(is_sequence(row) for row in given):
-        _check_tensor(kind, given)
-    elif is_sequence(given):
-        for value in given:
-            check_parameter(f"A principal {kind}", value, above=0)
-    elif not isinstance(given, Expr):
-        check_parameter(f"The {kind}", given, above=0)
-
-
-def _check_tensor(kind: str, rows: Any) -> None:
-    if not all(is_sequence(row) and len(row) == len(rows) for row in rows):
-        raise InputError(f"A {kind} tensor must be square.")
-    entries = [entry for row in rows for entry in row]
-    for entry in entries:
-        check_parameter(f"An entry of the {kind} tensor", entry)
-    if not any(map(callable, entries)):
-        matrix = np.array(rows, dtype=float)
-        if np.abs(matrix - matrix.T).max() > 1e-10 * np.abs(matrix).max() or np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise InputError(f"A {kind} tensor must be symmetric and positive definite, not {matrix.tolist()}.")
-
-
 def unstrained_tensor(law: Diffusivity, dimension: int, c: Expr, name: str, unknown: str) -> Expr:
     """``D0``, which messages call ``name``. A lone argument gets the visible field ``unknown``, which is ``c``."""
-
-    def resolve(value: Any) -> Expr:
-        value = call_law(name, value, (unknown,), _NAMED)
-        if is_sequence(value):
-            return ufl.as_tensor([resolve(entry) for entry in value])
-        if not isinstance(value, Expr):
-            return scalar(name, value)
-        check_expression(name, value)
-        return lift(value)
-
-    given = resolve(law.principal)
+    given = resolved(name, law.principal, lambda value: call_law(name, value, (unknown,), _NAMED))
     if given.ufl_shape == ():
         return given * ufl.Identity(dimension)
     if given.ufl_shape not in ((dimension,), (dimension, dimension)):
@@ -98,13 +65,9 @@ def unstrained_tensor(law: Diffusivity, dimension: int, c: Expr, name: str, unkn
             f"{name} has shape {given.ufl_shape}, but the mesh is {dimension}D. Give one value, "
             f"{dimension} principal values or a {dimension} x {dimension} tensor."
         )
-    tensor = ufl.diag(given) if len(given.ufl_shape) == 1 else given
     if dimension == 1:
-        return tensor
-    angle = parameter("angle", law.angle, c)
-    cos, sin = ufl.cos(angle), ufl.sin(angle)
-    rotation = ufl.as_matrix([row[:dimension] for row in ([cos, -sin, 0], [sin, cos, 0], [0, 0, 1])[:dimension]])
-    return rotation * tensor * rotation.T
+        return ufl.diag(given) if len(given.ufl_shape) == 1 else given
+    return turned(given, parameter("angle", law.angle, c))
 
 
 def strain_factor(law: StrainDependence, dilatation: Expr, c: Expr) -> Expr:
