@@ -32,9 +32,7 @@ class Degradation:
         nodal = self._damage.dat.data_ro_with_halos[cells.cell_nodes(self._element.space)]
         self.g = np.empty(self._points.size)
         self.g[self._points] = degradation(nodal @ self._shapes.T)
-        bulk, mu = known.bulk, known.shear
-        mean = 18 * bulk * mu / (3 * bulk + 4 * mu) if self._element.plane_stress else 3 * bulk
-        self._stiffness = np.column_stack([mean, *[2 * mu] * (len(self._element.basis) - 1)])
+        self._stiffness = self._element.stiffness(known.bulk, known.shear)
 
     def update(self, intact: np.ndarray) -> np.ndarray:
         """The real stress, from that of the intact material."""

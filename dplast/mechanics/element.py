@@ -44,6 +44,8 @@ class Element(Body):
         self.plane_stress, self.finite = hypothesis == "plane_stress", kinematics == "finite"
         self.simplex: bool = self.mesh.ufl_cell().is_simplex
         self.basis = mode_basis(hypothesis)
+        self.deviatoric = np.ones(len(self.basis))  # the share of each mode of a stress that is in its deviator
+        self.deviatoric[0] = 1 / 3 if self.plane_stress else 0
         self.vector_space = fd.VectorFunctionSpace(self.mesh, "CG", self.degree)
         self.scalar_space = fd.FunctionSpace(self.mesh, "CG", self.degree)
 
@@ -75,6 +77,21 @@ class Element(Body):
     def tensors(self, modes: np.ndarray) -> np.ndarray:
         """(point, mode) to (point, 3, 3)."""
         return (modes @ self.basis.reshape(-1, 9)).reshape(-1, 3, 3)
+
+    def modes(self, tensors: np.ndarray) -> np.ndarray:
+        return tensors.reshape(-1, 9) @ self.basis.reshape(-1, 9).T
+
+    def stiffness(self, bulk: np.ndarray, shear: np.ndarray) -> np.ndarray:
+        """The elastic modulus of each mode, as (point, mode)."""
+        mean = 18 * bulk * shear / (3 * bulk + 4 * shear) if self.plane_stress else 3 * bulk
+        return np.column_stack([mean, *[2 * shear] * (len(self.basis) - 1)])
+
+    def von_mises(self, stress: np.ndarray) -> np.ndarray:
+        return np.sqrt(stress**2 @ (1.5 * self.deviatoric))
+
+    def equivalent_strain(self, modes: np.ndarray) -> np.ndarray:
+        """Of a strain that keeps the volume. In plane stress, the first mode stands for that of the thickness too."""
+        return np.sqrt(2 / 3 * ((modes**2).sum(axis=1) + 2 * modes[:, 0] ** 2))
 
 
 def contract(first: Sequence[Any], second: Sequence[Any]) -> Expr:
