@@ -104,6 +104,11 @@ class Controller:
         self._ceiling, self._ceiling_until = self.length / 2, self.following
         self.follow([], 1.0)
 
+    def reject(self, verdict: Verdict) -> None:
+        """After an attempt that a solver has given up, and that no plan can therefore accept."""
+        self._leniency = 1.0
+        self.judge(verdict)
+
     def judge(self, verdict: Verdict) -> bool:
         """Whether the attempt is accepted. If so, ``position`` moves to its end."""
         following, length = self.following, self.length

@@ -199,7 +199,7 @@ class Stepper:
             verdict = strictest(solver.verdict() for solver in self._solvers)
             return verdict if controller.judge(verdict) else None
         except StepRejected as rejection:
-            controller.judge(rejection.verdict)
+            controller.reject(rejection.verdict)
         except NoProgress as reason:
             raise self._stopped(attempt, _NO_PROGRESS.format(reason)) from None
         except SolverFailure as failure:
