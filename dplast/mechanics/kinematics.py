@@ -34,8 +34,8 @@ class SmallStrain:
     def _measure(self) -> Callable[[], Any]:
         return pointwise(ufl.as_vector(self.element.strain(self.u)), self.strain)
 
-    def update(self, plastic: np.ndarray) -> None:
-        """``plastic`` has the modes of the accepted plastic strain."""
+    def update(self, plastic: np.ndarray, free: np.ndarray | None = None) -> None:
+        """The arguments have the modes of the accepted plastic and creep strain, and of any eigenstrain."""
         self._measure()
 
     def total_strain(self) -> np.ndarray:
@@ -73,6 +73,11 @@ class SmallStrain:
     def take_stress(self, modes: np.ndarray) -> None:
         self._by_gradient(modes, self._piola)
 
+    def piola(self, modes: np.ndarray) -> np.ndarray:
+        """The stress that works on each entry of the element's gradient, as (point, entry)."""
+        self._by_gradient(modes, target := self.element.at_points(len(self._entries)))
+        return self._rows(target)
+
     @cached_property
     def _tangent(self) -> fd.Function:
         return self.element.at_points(*[3] * 4 if self.element.dimension == 3 else [len(self._entries)] * 2)
@@ -98,7 +103,7 @@ class SmallStrain:
 
 
 class FiniteStrain(SmallStrain):
-    """``F = Fe Fp``. The return map gets the trial ``Fe``'s logarithmic strain plus the sum of all plastic steps.
+    """``F = Fe Fp F*``. The return map gets the trial ``Fe``'s logarithmic strain, plus the inelastic ones.
 
     The gradient has a block for the directions of the mesh, and one for each hoop direction. Other directions are
     always principal, so their logarithms add up. In the first block, ``undo`` is the accepted ``Fp^-1 - I``.
@@ -119,14 +124,20 @@ class FiniteStrain(SmallStrain):
         return pointwise(ufl.as_vector(self._gradient(self.u)), self._given)
 
     @np.errstate(all="ignore")
-    def update(self, plastic: np.ndarray) -> None:
+    def update(self, plastic: np.ndarray, free: np.ndarray | None = None) -> None:
         self._measure()
-        self._stretches = [self._stretched(chunk, _last(self.undo[chunk])) for chunk in self._chunks]
-        strain, first = self.strain.dat.data, self._modes[:, self._blocks[0][0]]
+        strain, first, size = self.strain.dat.data, self._modes[:, self._blocks[0][0]], self.element.dimension
+        self._stretches = []
+        for chunk in self._chunks:
+            undo = _last(self.undo[chunk])
+            if free is not None:
+                undo = product(exponential(-(first.T @ free[chunk].T).reshape(size, size, -1)), undo)
+            self._stretches.append(self._stretched(chunk, undo))
+        inelastic = plastic if free is None else plastic + free
         volumes = np.empty(len(strain))
         for chunk, stretches in zip(self._chunks, self._stretches, strict=True):
             strain[chunk] = _flat([each.strain() for each in stretches]).T @ self._modes.T
-            strain[chunk] += plastic[chunk] @ (first @ first.T)
+            strain[chunk] += inelastic[chunk] @ (first @ first.T)
             volumes[chunk] = np.min([each.volume for each in stretches], axis=0)
         self.inverted = None
         if parallel.anywhere(self.element.comm, volumes <= 0):

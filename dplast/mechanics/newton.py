@@ -86,6 +86,33 @@ class Newton:
         forcing: float,
     ) -> None:
         """``force_scale`` is the largest force so far. The residual may keep ``forcing`` times its first value."""
+        self._begin(guess, prescribed, force, force_scale, springs, forcing)
+        while True:
+            reason = self._nonlinear.iterate(self._x)
+            if reason > 0:
+                break
+            failure = self._failure(reason)
+            self._iterated = False
+            if reason != _REASON.DIVERGED_LINEAR_SOLVE or not self._linear.recover():
+                self._linear.forget()
+                raise failure
+        self._evaluate(self._x.array_r)
+        self.inverted = None
+
+    def respond_elastically(self, force: np.ndarray) -> None:
+        """Show what one elastic iteration makes of the undeformed body under this force, on supports that stay."""
+        self._begin(Guess(np.zeros_like(force), predict=True), np.zeros(len(self.fixed)), force, 0.0, None, 0.0)
+        self._evaluate(self._x.array_r, elastic=True)
+
+    def _begin(
+        self,
+        guess: Guess,
+        prescribed: np.ndarray,
+        force: np.ndarray,
+        force_scale: float,
+        springs: Springs | None,
+        forcing: float,
+    ) -> None:
         self._start, self._force, self._springs = guess.u, force, springs
         self._forcing, self._first_norm = forcing, 0.0
         self._x.array[:] = guess.u
@@ -99,17 +126,6 @@ class Newton:
         self.inverted = None
         while guess.predict and not self._predict() and self._linear.recover():
             pass
-        while True:
-            reason = self._nonlinear.iterate(self._x)
-            if reason > 0:
-                break
-            failure = self._failure(reason)
-            self._iterated = False
-            if reason != _REASON.DIVERGED_LINEAR_SOLVE or not self._linear.recover():
-                self._linear.forget()
-                raise failure
-        self._evaluate(self._x.array_r)
-        self.inverted = None
 
     def unstable(self) -> bool:
         """Whether a factorisation shows the solution to be so. Call it once for each step."""
