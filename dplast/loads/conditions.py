@@ -9,7 +9,7 @@ from dplast.fem.symbolic import check_parameter
 from dplast.loads.load import Load, LoadValue
 
 Where: TypeAlias = str | int | Sequence[str | int]
-_NAMES = ("where", "partners")  # a condition's arguments that are names, and not loads
+_NAMES = ("where", "partners", "tip")  # a condition's arguments that are not loads
 
 
 @dataclass(frozen=True)

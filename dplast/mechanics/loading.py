@@ -1,6 +1,7 @@
 """Supports and forces as nodal arrays, checked for conflicts and for rigid motion."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -11,14 +12,18 @@ from ufl.classes import Expr
 from dplast.errors import InputError, place
 from dplast.fem import parallel
 from dplast.fem.cells import AXES, node_coordinates
+from dplast.fem.symbolic import RuntimeValue
 from dplast.loads.conditions import label, loads_of
 from dplast.loads.load import Load
 from dplast.loads.nodal import Constraint, Constraints, Evaluated, NodalLoad, NodalTotal, NodalValue, part_name
-from dplast.mechanics.conditions import Displacement, Force, Pressure, Traction
+from dplast.mechanics.conditions import Displacement, Force, KField, Pressure, Traction
 from dplast.mechanics.element import Element
+from dplast.mechanics.k_field import TipField
 from dplast.mesh.bodies import bodies
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary, part_of
+
+Work = Callable[..., Any]  # the form of the work that a load's value does on a displacement v
 
 
 class Loading:
@@ -31,15 +36,15 @@ class Loading:
                 raise InputError(f"{label(condition)} sets {name}, but the mesh is {domain.dimension}D. Use {axes}.")
         self.loads: list[Evaluated] = []  # in the order of the conditions
         space, size = element.scalar_space, domain.dimension
+        self.tip_fields: list[TipField] = []
+        self.distributed: list[tuple[Evaluated, Work]] = []  # the forces that act on an area or a volume
         constraints = []
         for condition in conditions:
-            nodes = Boundary(domain, condition.where).nodes(space) if isinstance(condition, Displacement) else None
-            for name, load in loads_of(condition).items():
-                if nodes is None:
-                    self.loads.append(self._force(condition, name, load))
-                    continue
-                value, axis = NodalValue(load, space, nodes), AXES.index(name)
-                self.loads.append(value)
+            if not isinstance(condition, Displacement | KField):
+                self.loads += [self._applied(condition, name, load) for name, load in loads_of(condition).items()]
+                continue
+            nodes = Boundary(domain, condition.where).nodes(space)
+            for axis, value in self._prescribed(condition, nodes).items():
                 constraints.append(Constraint(part_name(condition.where), value, size * nodes + axis, axis))
         if element.hoops:
             nodes = np.flatnonzero(self.coordinates[:, 0] < 1e-10 * element.extent)
@@ -50,21 +55,51 @@ class Loading:
         self._check_overlaps()
         self._check_held()
 
-    def _force(self, condition: Any, name: str, load: Load) -> Evaluated:
+    def _prescribed(self, condition: Displacement | KField, nodes: np.ndarray) -> dict[int, NodalValue]:
+        """By axis."""
+        if isinstance(condition, KField):
+            self.tip_fields.append(field := TipField(condition, self.element, nodes))
+            self.loads += field.loads
+            return dict(enumerate(field.components))
+        space = self.element.scalar_space
+        values = {AXES.index(name): NodalValue(load, space, nodes) for name, load in loads_of(condition).items()}
+        self.loads += values.values()
+        return values
+
+    def _applied(self, condition: Any, name: str, load: Load) -> Evaluated:
+        force = self._force(condition, name, load)
+        if not isinstance(condition, Force):
+            self.distributed.append((force, self._work(condition, name)))
+        elif Boundary(self.domain, condition.where).point_shares(self.element.scalar_space) is None:
+            area, work = parallel.total(self.domain.comm, self._areas(condition, name)), self._work(condition, name)
+            self.distributed.append((force, lambda value, v: work(value / RuntimeValue(area), v)))
+        return force
+
+    def _work(self, condition: Any, name: str) -> Work:
         element = self.element
-        if isinstance(condition, Force):
-            return NodalTotal(load, element.vector_space, self._shares(condition, name))
-        v = fd.TestFunction(element.vector_space)
         dA = part_of(self.domain, condition).measure(2 * element.degree + 2)
-        work = -fd.dot(fd.FacetNormal(element.mesh), v) if isinstance(condition, Pressure) else v[AXES.index(name)]
-        return NodalLoad(load, element.vector_space, lambda value: value * (work * element.weight) * dA)
+
+        def form(value: Expr, v: Expr) -> Any:
+            work = -fd.dot(fd.FacetNormal(element.mesh), v) if isinstance(condition, Pressure) else v[AXES.index(name)]
+            return value * (work * element.weight) * dA
+
+        return form
+
+    def _force(self, condition: Any, name: str, load: Load) -> Evaluated:
+        space = self.element.vector_space
+        if isinstance(condition, Force):
+            return NodalTotal(load, space, self._shares(condition, name))
+        return NodalLoad(load, space, partial(self._work(condition, name), v=fd.TestFunction(space)))
+
+    def _areas(self, force: Force, axis: str) -> np.ndarray:
+        return self._force(Traction(force.where, x=1), axis, Load("A unit traction", 1.0)).unit
 
     def _shares(self, force: Force, axis: str) -> np.ndarray:
         """Of a total force, for every unknown."""
         shares = Boundary(self.domain, force.where).point_shares(self.element.scalar_space)
         if shares is not None:
             return np.outer(shares, np.eye(self.domain.dimension)[AXES.index(axis)]).ravel()
-        areas = self._force(Traction(force.where, x=1), axis, Load("A unit traction", 1.0)).unit
+        areas = self._areas(force, axis)
         area, element = parallel.total(self.domain.comm, areas), self.element
         if element.hoops and area <= 1e-12 * element.extent ** (element.dimension + element.hoops - 1):
             raise InputError(f"{label(force)} has no area to act on: it lies on the axis. Load another boundary.")
