@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from dplast.errors import ConvergenceError, DplastError, DplastWarning, InputError, MaterialError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _FIREDRAKE = "2026.10"
 
 # Firedrake runs one thread on each rank, and warns unless this says so.
@@ -27,14 +27,14 @@ if TYPE_CHECKING:
     from dplast._api import *  # noqa: F403
 
 __all__ = [  # noqa: F405
-    "Arrhenius", "BodyForce", "Concentration", "Convergence", "ConvergenceError", "Diffusivity", "Displacement",
-    "Domain", "DplastError", "DplastWarning", "Elasticity", "EquilibriumConcentration", "Fit", "Flux", "Force",
-    "Fracture", "Heat", "History", "InputError", "KineticTrap", "LinearHardening", "MaterialError", "Mechanics",
-    "OneWay", "OrianiTrap", "PerfectPlasticity", "Pressure", "Ramp", "Reaction", "Recombination", "Sieverts",
-    "Simulation", "Snapshot", "Solid", "Source", "Stepping", "StrainDependence", "StressDrift", "SurfaceExchange",
-    "Swelling", "SwiftHardening", "TabulatedHardening", "Temperature", "ThermalExpansion", "Traction", "Transport",
-    "TwoWay", "Uncoupled", "VoceHardening", "converge", "fit", "generate_mesh", "line_mesh", "read_history",
-    "read_mesh",
+    "Arrhenius", "BodyForce", "Concentration", "Convergence", "ConvergenceError", "CrackTip", "Diffusivity",
+    "Displacement", "Domain", "DplastError", "DplastWarning", "Elasticity", "EquilibriumConcentration", "Fit", "Flux",
+    "Force", "Fracture", "Heat", "History", "InputError", "KField", "KineticTrap", "LinearHardening", "MaterialError",
+    "Mechanics", "OneWay", "OrianiTrap", "PerfectPlasticity", "Pressure", "Ramp", "Reaction", "Recombination",
+    "Sieverts", "Simulation", "Snapshot", "Solid", "Source", "Stepping", "StrainDependence", "StressDrift",
+    "SurfaceExchange", "Swelling", "SwiftHardening", "TabulatedHardening", "Temperature", "ThermalExpansion",
+    "Traction", "Transport", "TwoWay", "Uncoupled", "VoceHardening", "converge", "fit", "generate_mesh", "line_mesh",
+    "read_history", "read_mesh",
 ]  # fmt: skip
 
 

@@ -19,8 +19,9 @@ from dplast.materials.hardening import (
 from dplast.materials.solid import Elasticity, Solid, Swelling
 from dplast.materials.species import KineticTrap, OrianiTrap, Reaction, StressDrift
 from dplast.materials.thermal import Arrhenius, ThermalExpansion
-from dplast.mechanics.conditions import BodyForce, Displacement, Force, Pressure, Traction
+from dplast.mechanics.conditions import BodyForce, Displacement, Force, KField, Pressure, Traction
 from dplast.mechanics.problem import Mechanics
+from dplast.mechanics.rings import CrackTip
 from dplast.mesh.domain import Domain
 from dplast.mesh.line import line_mesh
 from dplast.mesh.read import generate_mesh, read_mesh

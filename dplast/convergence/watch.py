@@ -14,7 +14,8 @@ from dplast.mesh.parts import Region
 from dplast.mesh.selection import longest_edges
 from dplast.simulation.supervisor import Supervisor
 
-_FIELDS = ("stress", "kappa", "concentration", "temperature")
+_SOLID = ("stress", "kappa", "creep_strain")
+_FIELDS = (*_SOLID, "concentration", "temperature")
 # A step counts in full once it is this share of the run. Just after a jump, a front is thinner than any cell.
 _LASTING = 0.1
 
@@ -59,7 +60,7 @@ class Watch(Supervisor):
 
     def stepped(self, simulation: Any, share: float) -> None:
         for name, indicator in self._indicators.get(simulation, {}).items():
-            indicator.update(1 if name in ("stress", "kappa") else min(share / _LASTING, 1))
+            indicator.update(1 if name in _SOLID else min(share / _LASTING, 1))
 
     def finish(self) -> None:
         """Keep what the next mesh needs, and let the simulations go."""

@@ -81,6 +81,6 @@ class AtSites(UserDict):
             if parallel.anywhere(self._body.comm, values != self._made_from.get(name, 0)):
                 columns = values.reshape(len(values), int(np.prod(function.ufl_shape))).T
                 found = np.column_stack([self._recovery()(column) for column in columns])
-                if name in ("kappa", "von_mises"):  # which extrapolation could make negative
+                if name in ("kappa", "von_mises", "creep_strain"):  # which extrapolation could make negative
                     found = np.maximum(found, 0)
                 function.dat.data[:], self._made_from[name] = found.reshape(function.dat.data_ro.shape), values.copy()

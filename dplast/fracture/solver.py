@@ -20,7 +20,7 @@ class FractureSolver(Solver):
     def __init__(self, body: Body, inputs: Inputs, deformation: MechanicsSolver, damage: DamageSolver) -> None:
         super().__init__(body, inputs)
         self.parts = self._deformation, self._damage = deformation, damage
-        self.loads = deformation.loads
+        self.loads, self.transient = deformation.loads, deformation.transient
 
     def reset(self, time: float) -> None:
         for part in self.parts:

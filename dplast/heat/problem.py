@@ -10,11 +10,13 @@ from dplast.errors import InputError, check_choice
 from dplast.fem import Body, Field, Inputs, petsc
 from dplast.fem.sites import Sites, zones
 from dplast.fem.symbolic import Parameter, check_parameter, is_function
+from dplast.fem.text import outline
 from dplast.heat.balance import HeatBalance
 from dplast.loads.conditions import checked_conditions, label, loads_of
 from dplast.loads.load import Load, LoadValue
 from dplast.loads.temperature import check_temperature
-from dplast.materials.diffusivity import Diffusivity, check_coefficient
+from dplast.materials.diffusivity import Diffusivity
+from dplast.materials.tensors import check_coefficient
 from dplast.mesh.domain import Domain, check_domain
 from dplast.mesh.parts import ByRegion
 from dplast.transport.conditions import Flux, Prescribed, Source, SurfaceExchange
@@ -55,6 +57,7 @@ class Heat:
         petsc.check_solver(solver)
         check_choice("hypothesis", hypothesis, HYPOTHESES)
         self.domain, self.hypothesis = domain, domain.hypothesis_for(hypothesis)
+        self.conductivity = conductivity
         self.conditions = checked_conditions("Heat", conditions, (Temperature, Flux, SurfaceExchange, Source))
         for condition in (each for each in self.conditions if isinstance(each, Temperature)):
             check_temperature(Load(label(condition), condition.value))
@@ -73,6 +76,12 @@ class Heat:
         terms.capacity = capacity
         check_conditions(terms, "Add a Temperature or a SurfaceExchange, or give a capacity and an initial value.")
         self.offers = {"T": Field(prescribed=True)}
+
+    def __repr__(self) -> str:
+        terms = self._terms
+        storage = {"capacity": terms.capacity, "initial": terms.initial} if terms.transient else {}
+        title = f"Heat: {'transient' if terms.transient else 'steady'}"
+        return outline(title, conductivity=[self.conductivity], **storage, condition=self.conditions)
 
     @property
     def changes(self) -> bool:

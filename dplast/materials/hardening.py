@@ -12,6 +12,7 @@ from dplast.errors import InputError
 from dplast.fem.laws import Law, checked, parameters
 from dplast.fem.lookup import piecewise_linear
 from dplast.fem.symbolic import Parameter
+from dplast.fem.text import of_dataclass
 from dplast.materials.records import read_flow_curve, read_record
 from dplast.materials.tensile import flow_curve
 from dplast.tables.lists import increasing, table_columns
@@ -74,6 +75,8 @@ class TabulatedHardening(Law):
     stress: Sequence[float]
     factor: Parameter = checked(1.0, above=0)
     necking_strain: float | None = field(default=None, init=False, compare=False)  # where a tensile test ended it
+
+    __repr__ = of_dataclass
 
     def __post_init__(self) -> None:
         strain, stress = table_columns("TabulatedHardening", plastic_strain=self.plastic_strain, stress=self.stress)

@@ -1,6 +1,6 @@
-"""A solid: its elasticity, hardening and swelling."""
+"""A solid: its elasticity, hardening, swelling, creep and initial stress."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -8,9 +8,13 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError
+from dplast.fem.arguments import check_readable, read_arguments, symbolically
 from dplast.fem.laws import Law, call_law, checked, parameter, parameters, visible
-from dplast.fem.symbolic import Parameter, check_parameter, is_function, is_sequence, reads, scalar
-from dplast.materials.thermal import ThermalExpansion, thermal_strain
+from dplast.fem.symbolic import Parameter, check_parameter, is_function, is_sequence, lift, reads, scalar
+from dplast.fem.text import of_dataclass
+from dplast.materials.free_strain import FreeStrain, proportional
+from dplast.materials.tensors import check_coefficient, resolved
+from dplast.materials.thermal import ThermalExpansion
 
 # An elastic region among plastic ones yields at this strain, which is to say never.
 _NEVER = 1e30
@@ -44,28 +48,41 @@ class LameElasticity(Law):
 
 @dataclass(frozen=True)
 class Swelling(Law):
-    """A strain ``coefficient (c - reference)`` in every direction. ``of`` names another field in place of ``c``."""
+    """A strain ``coefficient (c - reference)``. ``of`` names another field in place of ``c``.
 
-    coefficient: Parameter = checked()
+    The coefficient is one value, or three principal values or a tensor that ``angle`` (radians) turns about z.
+    """
+
+    coefficient: Any
     reference: Parameter = checked(0.0)
     _: KW_ONLY
     of: str = "c"
+    angle: Parameter = checked(0.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_coefficient("coefficient of Swelling", self.coefficient, positive=False)
         if not isinstance(self.of, str):
             raise InputError(f"of must be the name of a field, such as a Reaction's 'extent', not {self.of!r}.")
 
 
 @dataclass(frozen=True)
 class Solid:
-    """J2 elastoplasticity; elastic without ``hardening``, which is any function ``(kappa, c)`` in UFL."""
+    """J2 elastoplasticity; elastic without ``hardening``, which is any function ``(kappa, c)`` in UFL.
+
+    ``initial_stress`` is the 3 x 3 stress at zero strain. ``creep`` is a law for the equivalent rate of creep.
+    """
 
     elasticity: Elasticity | LameElasticity
     hardening: Callable[[Expr, Expr], Expr] | None = None
     kinematic_modulus: Parameter = 0.0
     swelling: Swelling | Sequence[Swelling] | float | Expr | None = None
     expansion: ThermalExpansion | None = None
+    _: KW_ONLY
+    initial_stress: Any = None
+    creep: Callable[..., Expr] | None = None
+
+    __repr__ = of_dataclass
 
     def __post_init__(self) -> None:
         if not isinstance(self.elasticity, Elasticity | LameElasticity):
@@ -92,6 +109,10 @@ class Solid:
             object.__setattr__(self, "swelling", Swelling(self.swelling))
         if not isinstance(self.expansion, ThermalExpansion | None):
             raise InputError(f"expansion must be a ThermalExpansion(coefficient, reference), not {self.expansion!r}.")
+        if self.creep is not None and not is_function(self.creep):
+            raise InputError(
+                f"creep must be a law for the rate, such as lambda von_mises: 1e-15 * von_mises**5, not {self.creep!r}."
+            )
 
 
 def moduli(solid: Solid, c: Expr) -> tuple[Expr, Expr]:
@@ -120,15 +141,44 @@ def swells_with_c(solid: Solid) -> bool:
 def reads_c(solid: Solid, kappa: Expr, c: Expr) -> bool:
     """Whether any of its laws depends on the Function ``c``."""
     laws = [*moduli(solid, c), flow_stress(solid, kappa, c), parameter("kinematic_modulus", solid.kinematic_modulus, c)]
-    laws += [swelling_strain(solid, c, finite=False)] if solid.swelling else []
-    laws += [thermal_strain(solid.expansion, c)] if solid.expansion else []
-    return any(reads(law, [c]) for law in laws)
+    laws += free_strain(solid, c, finite=False) if solid.swelling or solid.expansion else []
+    return any(reads(law, [c]) for law in [*laws, creep_rate(solid, kappa, kappa, c)])
 
 
-def swelling_strain(solid: Solid, c: Expr, finite: bool) -> Expr:
-    """The strain that is free of stress. At ``finite`` strain, swellings add up in volume, and heat stretches that."""
-    thermal, strain = thermal_strain(solid.expansion, c) if solid.expansion else 0, 0
-    for law in _swellings(solid) or [Swelling(0.0)]:
-        p, field = parameters(law, c), c if law.of == "c" else visible("Swelling", law.of)
-        strain += p.coefficient * (field - p.reference)
-    return ufl.ln(1 + 3 * strain) / 3 + ufl.ln(1 + thermal) if finite else strain + thermal
+def free_strain(solid: Solid, c: Expr, finite: bool) -> FreeStrain:
+    """At ``finite`` strain, swellings add up in volume, and heat stretches that."""
+    swelling = FreeStrain() if solid.swelling else FreeStrain(lift(0.0))
+    for law in _swellings(solid):
+        swelling = swelling.plus(proportional(law, c if law.of == "c" else visible("Swelling", law.of), c))
+    swelling = swelling.logarithmic(3) if finite else swelling
+    if solid.expansion is None:
+        return swelling
+    thermal = proportional(solid.expansion, visible("ThermalExpansion", "T"), c)
+    return swelling.plus(thermal.logarithmic(1) if finite else thermal)
+
+
+def creep_rate(solid: Solid, stress: Expr, strain: Expr, c: Expr) -> Expr:
+    name, law = "The creep law", solid.creep or 0.0
+    return scalar(name, call_law(name, law, ("von_mises",), von_mises=stress, creep_strain=strain, c=c))
+
+
+def initial_stress(solid: Solid, position: Mapping[str, Expr]) -> Expr:
+    name = "initial_stress"
+
+    def call(value: Any) -> Any:
+        if not is_function(value):
+            return value
+        arguments = read_arguments(name, value, (), spatial=True)
+        check_readable(name, arguments.wanted, position)
+        with symbolically(name):
+            return arguments.call(value, position.__getitem__)
+
+    if solid.initial_stress is None:
+        return ufl.zero(3, 3)
+    given = resolved(name, solid.initial_stress, call)
+    if given.ufl_shape not in ((3,), (3, 3)):
+        raise InputError(
+            f"{name} has shape {given.ufl_shape}. A solid has three directions on any mesh, so give a 3 x 3 tensor, "
+            "or its xx, yy and zz. In axisymmetry, zz is the hoop stress."
+        )
+    return ufl.diag(given) if given.ufl_shape == (3,) else given

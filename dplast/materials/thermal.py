@@ -1,6 +1,6 @@
 """Laws of the absolute temperature."""
 
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,8 +10,9 @@ from ufl.classes import Expr
 
 from dplast.errors import InputError, check_choice
 from dplast.fem import parallel
-from dplast.fem.laws import Law, call_law, checked, parameters, visible
+from dplast.fem.laws import Law, call_law, checked
 from dplast.fem.symbolic import Parameter, is_function, is_sequence
+from dplast.materials.tensors import check_coefficient
 
 GAS_CONSTANT = 8.314462618  # J/(mol K)
 _AVOGADRO = 6.02214076e23
@@ -82,12 +83,16 @@ class Arrhenius(Law):
 
 @dataclass(frozen=True)
 class ThermalExpansion(Law):
-    """A strain ``coefficient (T - reference)`` in every direction. A coefficient that varies is the secant one."""
+    """A strain ``coefficient (T - reference)``. A coefficient that varies is the secant one.
 
-    coefficient: Parameter = checked()
+    It is one value, or three principal values or a tensor that ``angle`` (radians) turns about z.
+    """
+
+    coefficient: Any
     reference: Parameter = checked(above=0)
+    _: KW_ONLY
+    angle: Parameter = checked(0.0)
 
-
-def thermal_strain(law: ThermalExpansion, c: Expr) -> Expr:
-    p = parameters(law, c)
-    return p.coefficient * (visible("ThermalExpansion", "T") - p.reference)
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_coefficient("coefficient of ThermalExpansion", self.coefficient, positive=False)

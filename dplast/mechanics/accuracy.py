@@ -33,7 +33,7 @@ class Accuracy:
     ) -> Verdict:
         """``stress`` and ``shear`` are the accepted state's. ``forces`` are applied at the two ends of the step."""
         points, tolerance = self._points, attempt.tolerance
-        verdicts = []
+        verdicts = [points.creep.steps.verdict(points.intact)] if points.creep else []
         if tolerance and self.pattern:
             verdicts.append(self.pattern.verdict(attempt.length, tolerance))
         allowed = attempt.plastic_tolerance or (tolerance and tolerance**0.5)

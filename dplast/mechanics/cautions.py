@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from dplast.errors import place
 from dplast.fem import Attempt, parallel
-from dplast.fem.cells import evaluated
+from dplast.fem.cells import evaluated, node_coordinates
 from dplast.fem.symbolic import lift
 from dplast.mechanics.newton import Newton
 from dplast.mechanics.points import MaterialPoints
 
 _NOTABLE = 0.05  # an error of the path that is worth a warning even in fixed steps
+_RELAXED = 0.01  # a share of the initial stress whose loss is worth a warning
 
 
 def _necking_strain(solid: Any) -> float | None:
@@ -28,7 +30,8 @@ class Cautions:
 
     def of_locking(self) -> None:
         points, known = self._points, self._points.known
-        if points.element.locks and (points.plastic or parallel.anywhere(self._comm, known.bulk > 15 * known.shear)):
+        flows = points.plastic or points.creep
+        if points.element.locks and (flows or parallel.anywhere(self._comm, known.bulk > 15 * known.shear)):
             self._warned.once(
                 "locking",
                 "This element locks under plastic or nearly incompressible flow: it is too stiff, and overestimates "
@@ -44,7 +47,10 @@ class Cautions:
         """Once it is accepted."""
         points, kappa = self._points, self._points.values("kappa")[:, 0]
         intact = points.degradation.g > 0.1 if points.degradation else True  # the strains of cracks mean little
-        for name, strain in (("plastic", kappa), ("swelling", points.known.swelling)):
+        strains = {"plastic": kappa, "swelling": points.known.swelling}
+        if points.creep:
+            strains["creep"] = points.creep.steps.accepted[:, -1]
+        for name, strain in strains.items():
             if not points.finite and parallel.magnitude(self._comm, strain * intact) > 0.2:
                 self._warned.once(
                     "strain",
@@ -62,6 +68,40 @@ class Cautions:
                 "necking",
                 "The plastic strain has passed the necking point of the tensile test, beyond which the flow curve is "
                 "taken as level. To go on hardening, extend the table, or fit a law such as SwiftHardening to it.",
+            )
+
+    def of_initial_stress(self, newton: Newton, force: np.ndarray, volumes: np.ndarray) -> None:
+        """Before the first step. The stress may be in equilibrium by itself, or with this force."""
+        points, initial = self._points, self._points.eigenstrain.initial
+        points.eigenstrain.check_yield(points.known)
+        points.keep_initial_stress_alone()
+
+        def change(force: np.ndarray) -> tuple[float, np.ndarray]:
+            newton.respond_elastically(force)
+            squares = ((points.values("stress") - initial) ** 2).sum(axis=1)
+            return parallel.dot(self._comm, volumes, squares), squares
+
+        forces = [0 * force, force] if parallel.anywhere(self._comm, force) else [force]
+        total, squares = min(map(change, forces), key=lambda found: found[0])
+        share = math.sqrt(total / (parallel.dot(self._comm, volumes, (initial**2).sum(axis=1)) or math.inf))
+        points.prepare()
+        if share > _RELAXED:
+            _, where = parallel.at_minimum(self._comm, -squares, node_coordinates(points.state.function_space()))
+            self._warned.once(
+                "initial stress",
+                f"The initial stress is not in equilibrium. It relaxes in the first step, by {100 * share:.0f} % in "
+                f"the root mean square, and most at {place(where)}. That is right where a crack or a cut releases it.",
+            )
+
+    def of_creep(self, attempt: Attempt, error: float) -> None:
+        if error > (attempt.expected_error or _NOTABLE):
+            remedy = "Leave Stepping(tolerance=) at its default"
+            if attempt.tolerance:
+                remedy = "The rate is infinite at the start, so add a row at a much earlier time"
+            self._warned.once(
+                "creep",
+                f"The rate of creep changes within the steps to t = {attempt.time:g}, so stresses or creep strains "
+                f"may be off by about {math.ceil(100 * error)} %. {remedy}.",
             )
 
     def of_path(self, attempt: Attempt, error: float) -> None:

@@ -43,7 +43,7 @@ class _Sample(NamedTuple):
     share: float  # of the step
     fields: list[np.ndarray]  # the prescribed ones
     loads: tuple[np.ndarray, np.ndarray]  # the forces, and the prescribed displacements
-    strains: tuple[np.ndarray, np.ndarray]  # the free strain, and the elastic strain that the back stress stands for
+    strains: list[np.ndarray]  # the free strains, and the elastic strain that the back stress stands for
     capacities: list[np.ndarray]
 
 
@@ -127,7 +127,8 @@ class Drivers:
         # At finite strain it is the volume that is linear in c.
         free = np.expm1(3 * known.swelling) / 3 if points.finite else known.swelling.copy()
         back = known.kinematic / (3 * known.shear) * np.linalg.norm(points.state.dat.data_ro[:, :-1], axis=1)
-        return _Sample(share, fields, _evaluate(self._loading.at, attempt, share), (free, back), capacities)
+        strains = [free, back] if points.free is None else [free, back, points.free]
+        return _Sample(share, fields, _evaluate(self._loading.at, attempt, share), strains, capacities)
 
     @np.errstate(all="ignore")
     def _errors(self, thresholds: Sequence[Threshold], first: _Sample, within: _Sample, last: _Sample) -> list[float]:

@@ -33,7 +33,8 @@ class Energies:
         points, state, known = self._points, self._points.state.dat.data_ro, self._points.known
         flowed = points.values("kappa")[:, 0] - state[:, -1]
         x, h = points.local.x, 2 / 3 * known.kinematic  # as in the return map
-        final_stress = np.divide(1.5 * flowed * (2 * known.shear + h), x, out=np.zeros_like(x), where=x > 0)
+        shear = known.shear / (1 + points.creep.relaxation.dat.data_ro) if points.creep else known.shear
+        final_stress = np.divide(1.5 * flowed * (2 * shear + h), x, out=np.zeros_like(x), where=x > 0)
         weights = np.ones(state.shape[1] - 1)
         weights[0] = 3  # in plane stress, for the thickness; it has no flow otherwise
         kinematic = h / 2 * ((points.values("plastic_strain") ** 2 - state[:, :-1] ** 2) @ weights)
@@ -49,6 +50,10 @@ class Energies:
         whole = np.einsum("pk,pk->p", points.values("stress"), flow)
         degraded: Any = np.divide(tensile, whole, out=np.ones_like(whole), where=whole > 0).clip(0, 1)
         dissipated = (1 - degraded * (1 - (g + old_g) / 2)) * (work - old_work)
+        if points.creep:
+            dissipated += (
+                np.einsum("pk,pk->p", points.accepted_stress + points.stress, points.creep.steps.change[:, :-1]) / 2
+            )
         released = self._share * (work + old_work) / 2 * (old_g - g)  # into the crack
         self.kept = np.column_stack([work, real + dissipated - released, g])
 

@@ -34,9 +34,7 @@ def von_mises(points: MaterialPoints) -> np.ndarray:
     if points.finite:
         deviator = stress(points) - hydrostatic_stress(points)[:, None, None] * np.eye(3)
         return np.sqrt(1.5 * np.einsum("pij,pij->p", deviator, deviator))
-    weights = np.full(len(points.element.basis), 1.5)
-    weights[0] = 0.5 if points.element.plane_stress else 0
-    return np.sqrt(points.stress**2 @ weights)
+    return points.element.von_mises(points.stress)
 
 
 def hydrostatic_stress(points: MaterialPoints) -> np.ndarray:
@@ -57,11 +55,16 @@ def strain(points: MaterialPoints) -> np.ndarray:
     return tensors
 
 
+def creep_strain(points: MaterialPoints) -> np.ndarray:
+    return points.creep.steps.trial[:, -1] if points.creep else np.zeros(len(points.stress))
+
+
 FIELDS: dict[str, tuple[tuple[int, ...], Callable[[MaterialPoints], np.ndarray]]] = {
     "stress": ((3, 3), stress),
     "strain": ((3, 3), strain),
     "plastic_strain": ((3, 3), plastic_strain),
     "kappa": ((), lambda points: points.values("kappa")[:, 0]),
+    "creep_strain": ((), creep_strain),
     "von_mises": ((), von_mises),
     "hydrostatic_stress": ((), hydrostatic_stress),
     "dilatation": ((), lambda points: _trace(points, points.strain.dat.data_ro)),
@@ -80,8 +83,7 @@ def stress_slope(points: MaterialPoints) -> np.ndarray:
         modulus = 3 * bulk * shear / (3 * bulk + shear)
     else:
         modulus = 12 * bulk * shear / (3 * bulk + 4 * shear)
-    intact = points.degradation.g if points.degradation else 1
-    return -points.swelling_slope() * intact * modulus / _volume(points)
+    return -points.swelling_slope() * points.intact * modulus / _volume(points)
 
 
 def offered(points: MaterialPoints, name: str) -> np.ndarray:
@@ -141,7 +143,8 @@ class Results:
         size = self._element.dimension
         u, stress = sample(self.displacement).reshape(-1, size), sample(self.function("stress"))
         # Extrapolation from the quadrature points can dip below zero at the edge of a plastic zone.
-        values = {name: np.maximum(sample(self.function(name)), 0) for name in ("von_mises", "kappa")}
+        scalars = ["von_mises", "kappa", *["creep_strain"] * bool(self._points and self._points.creep)]
+        values = {name: np.maximum(sample(self.function(name)), 0) for name in scalars}
         for i, j in [(0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)][: max(2 * size, 3)]:
             values[f"sigma_{AXES[i]}{AXES[j]}"] = stress[:, i, j]
         values["sigma_h"] = np.einsum("pii->p", stress) / 3

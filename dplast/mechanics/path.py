@@ -58,8 +58,7 @@ def yield_thresholds(
     path = StressPath(points, before, slice(None))
     start = _norm(path.start) * points.known.yield_stress / (3 * old_shear)
     ends = [path.trial, path.end] if forced else [path.trial]
-    intact = points.degradation.g if points.degradation else 1.0
-    return [Threshold("yield", start, _norm(end) * capacity(), capacity, harmless=1.0, weight=intact) for end in ends]
+    return [Threshold("yield", start, _norm(end) * capacity(), capacity, 1.0, points.intact) for end in ends]
 
 
 def path_error(
@@ -130,7 +129,7 @@ class FlowPattern:
     def verdict(self, length: float, tolerance: float) -> Verdict:
         points, comm = self._points, self._points.comm
         kappa, change = points.values("kappa")[:, 0], self._change()
-        intact = points.degradation.g if points.degradation else 1.0
+        intact = points.intact
         if parallel.largest(comm, intact * kappa) < _LARGE:
             return Verdict()
         weights = self._volumes * intact * ((change > 0) | (self.rate > 0))

@@ -17,8 +17,10 @@ from dplast.fem.laws import parameter, reading
 from dplast.fem.symbolic import RuntimeValue, reads
 from dplast.materials import solid as laws
 from dplast.materials.return_map import Iterate, Properties, Response, ReturnMap
+from dplast.mechanics.creep import Creep
 from dplast.mechanics.degradation import Degradation
 from dplast.mechanics.dilatation import Projection
+from dplast.mechanics.eigenstrain import Eigenstrain
 from dplast.mechanics.element import Element, contract
 from dplast.mechanics.follower import Followers
 from dplast.mechanics.kinematics import FiniteStrain, SmallStrain
@@ -37,7 +39,7 @@ def _swollen(swelling: Expr, finite: bool) -> Expr:
 
 
 def properties(solids: ByRegion, kappa: Expr, c: Expr, finite: bool) -> Properties:
-    swelling = solids.select(lambda solid: laws.swelling_strain(solid, c, finite))
+    swelling = solids.select(lambda solid: laws.free_strain(solid, c, finite).mean)
     volume = _swollen(swelling, finite)
     return Properties(
         bulk=volume * solids.select(lambda solid: laws.moduli(solid, c)[0]),
@@ -65,11 +67,13 @@ class MaterialPoints:
         self.element, self.solids, self.u = element, solids, u
         self._inputs, self._followers, self.degradation = inputs, followers, degradation
         self.comm, self.finite = element.comm, element.finite
-        self._general = bool(self.finite or degradation)  # whether the stress and the tangent pass through NumPy
+        creeps = any(solid.creep for solid in solids.materials)
+        self._general = bool(self.finite or degradation or creeps)  # whether stress and tangent pass through NumPy
         self.plastic = any(solid.hardening is not None for solid in solids.materials)
         split = degradation and degradation.split
-        self.linear = not (self.finite or split)  # while it is elastic
-        self.symmetric = not (followers or (self.plastic and split and (split == "spectral" or element.plane_stress)))
+        self.linear = not (self.finite or split or creeps)  # while it is elastic
+        flows = self.plastic or creeps
+        self.symmetric = not (followers or (flows and split and (split == "spectral" or element.plane_stress)))
         n = len(element.basis)
         sizes = {name: n if name in ("stress", "plastic_strain", "normal") else 1 for name in Response._fields}
         ends = np.cumsum(list(sizes.values())).tolist()
@@ -85,7 +89,16 @@ class MaterialPoints:
         self._projection = None if element.pressure_space is None else Projection(element, self.kinematics)
 
         self._known = Properties(*self.properties)
-        self._map = ReturnMap(element.plane_stress, self._known, list(self.strain), list(self.state)[:n], self.state[n])
+        self.eigenstrain = Eigenstrain(element, solids, c, inputs)
+        self.free: np.ndarray | None = None  # its modes, if there is one
+        self.creep = Creep(element, solids, self._known.c, inputs) if creeps else None
+        seen, strain = self._known, list(self.strain)
+        if self.creep:
+            seen = seen._replace(shear=seen.shear / (1 + self.creep.relaxation))
+        if self.creep or self.eigenstrain.exists:
+            self._offset = element.at_points(n)  # what is known of the strain that is neither elastic nor plastic
+            strain = list(self.strain - self._offset)
+        self._map = ReturnMap(element.plane_stress, seen, strain, list(self.state)[:n], self.state[n])
         with reading(inputs):
             self._law = _pack(properties(solids, self._map.kappa, c, self.finite))
         self._c = c
@@ -120,7 +133,7 @@ class MaterialPoints:
     def _update_swelling_slope(self) -> Callable[[], Any]:
         c = ufl.variable(self._known.c)
         with reading(self._inputs):
-            strain = self.solids.select(lambda solid: laws.swelling_strain(solid, c, self.finite))
+            strain = self.solids.select(lambda solid: laws.free_strain(solid, c, self.finite).mean)
         return lookup.pointwise(ufl.as_vector([strain, ufl.diff(strain, c)]), self.element.at_points(2), "Swelling")
 
     def swelling_slope(self) -> np.ndarray:
@@ -201,6 +214,8 @@ class MaterialPoints:
         moduli = -beta * normal * normal[:, None]
         for mode in range(len(normal)):
             moduli[mode, mode] += shear if mode else mean
+        if self.creep:
+            moduli -= self.creep.softening(chunk, self.known)
         return self.degradation.moduli(moduli, chunk) if self.degradation else moduli
 
     @property
@@ -208,20 +223,40 @@ class MaterialPoints:
         """Its modes. ``values`` has those of the intact material."""
         return self._degraded if self.degradation else self.values("stress")
 
+    @property
+    def intact(self) -> Any:
+        """The share of the stiffness that damage has left."""
+        return self.degradation.g if self.degradation else 1.0
+
+    def piola(self) -> np.ndarray:
+        """The stress that is in equilibrium, as (point, entry of the gradient)."""
+        return self.kinematics.piola(self._acting(self.stress) if self._general else self.stress)
+
     def _acting(self, stress: np.ndarray) -> np.ndarray:
         return np.column_stack([self._projection.acting(stress[:, 0]), stress[:, 1:]]) if self._projection else stress
 
     def prepare(self) -> fd.Function:
         """Evaluate the material at the current concentration."""
         self._update_properties()
+        self._take_free(self.eigenstrain.modes(self.known) if self.eigenstrain.exists else None)
         if self.degradation:
             self.degradation.prepare(self.known)
         if self._projection and self.finite:
-            intact = self.degradation.g if self.degradation else 1
-            flowing = intact * np.minimum(100 * self.state.dat.data_ro[:, -1], 1)
+            flowing = self.intact * np.minimum(100 * self.state.dat.data_ro[:, -1], 1)
             with np.errstate(all="ignore"):  # an impossible material is for check() to report
                 self._projection.resist(2 * self.known.yield_stress * flowing, self.known.bulk)
         return self.properties
+
+    def _take_free(self, free: np.ndarray | None) -> None:
+        self.free = free
+        parts = ([] if free is None else [free]) + ([self.creep.steps.explicit[:, :-1]] if self.creep else [])
+        if parts:
+            self._offset.dat.data[:] = sum(parts)
+
+    def keep_initial_stress_alone(self) -> None:
+        """Leave swelling and heat out, until the next ``prepare``."""
+        self.properties.dat.data[:, Properties._fields.index("swelling")] = 0
+        self._take_free(self.eigenstrain.of_stress(self.known))
 
     def check(self) -> None:
         """Refuse an impossible material."""
@@ -242,14 +277,32 @@ class MaterialPoints:
                     f"{'positive' if np.isfinite(value) or 'volume' in name else 'finite'}. Weaken its dependence "
                     "on c or, if c has left its physical range, bound it."
                 )
+        self.eigenstrain.check()
+
+    def _measure(self) -> None:
+        flowed = self.state.dat.data_ro[:, :-1]
+        self.kinematics.update(flowed + self.creep.steps.accepted[:, :-1] if self.creep else flowed, self.free)
 
     def update(self, elastic: bool = False) -> bool:
         """Run the return map at the current displacement, from the accepted state. False if it fails."""
-        self.kinematics.update(self.state.dat.data_ro[:, :-1])
+        self._measure()
         if self.kinematics.inverted is not None:
             return False
         if self._projection:
             self._projection.project(self.strain.dat.data[:, 0], self.known.bulk, np.sqrt(3) * self.known.swelling)
+        if self.creep:
+            converged = self.creep.solve(lambda: self._return(elastic), self.values, self.known, elastic)
+        else:
+            converged = self._return(elastic)
+        if self.degradation:
+            self._degraded = self.degradation.update(self.values("stress"))
+        if self._general:
+            self.kinematics.take_stress(self._acting(self.stress))
+        if self._followers and self.element.plane_stress:
+            self._followers.thin(self.thickness_strain(), self.state.function_space())
+        return converged
+
+    def _return(self, elastic: bool) -> bool:
         converged = True
         if elastic:
             self.iterate.dat.data[:] = 0
@@ -261,17 +314,13 @@ class MaterialPoints:
                 if converged or parallel.anywhere(self.comm, ~np.isfinite(self.local.x)):
                     break
         self._update_response()
-        if self.degradation:
-            self._degraded = self.degradation.update(self.values("stress"))
-        if self._general:
-            self.kinematics.take_stress(self._acting(self.stress))
-        if self._followers and self.element.plane_stress:
-            self._followers.thin(self.thickness_strain(), self.state.function_space())
         return converged
 
     def thickness_strain(self) -> np.ndarray:
         """In plane stress."""
         known, mean = self.known, self.values("stress")[:, 0] * np.sqrt(2) / 3
+        if self.eigenstrain.exists:
+            mean -= self.eigenstrain.initial[:, 0] * np.sqrt(2) / 3
         elastic = np.divide(mean, known.bulk, out=np.zeros_like(mean), where=known.bulk > 0)
         return elastic + 3 * known.swelling - np.sqrt(2) * self.strain.dat.data_ro[:, 0]
 
@@ -299,18 +348,24 @@ class MaterialPoints:
             function.dat.data[:] = 0
         if isinstance(self.kinematics, FiniteStrain):
             self.kinematics.undo[:] = 0
-        self.restore(0 * self.values("stress"), 0 * self.strain.dat.data_ro)
+        if self.creep:
+            self.creep.steps.reset()
+        self.eigenstrain.reset()
+        self.free = None
+        self.restore(self.eigenstrain.initial, 0 * self.strain.dat.data_ro)
 
     def accept(self) -> None:
-        if self.plastic and isinstance(self.kinematics, FiniteStrain):
-            self.kinematics.flow(self.values("plastic_strain") - self.state.dat.data_ro[:, :-1])
+        """Before the steps of creep do."""
+        if (self.plastic or self.creep) and isinstance(self.kinematics, FiniteStrain):
+            crept = self.creep.steps.change[:, :-1] if self.creep else 0
+            self.kinematics.flow(self.values("plastic_strain") - self.state.dat.data_ro[:, :-1] + crept)
         self.state.dat.data[:] = np.hstack([self.values("plastic_strain"), self.values("kappa")])
         self.accepted_stress = self.stress.copy()
 
     def restore(self, stress: np.ndarray, strain: np.ndarray) -> None:
         """Show the accepted state again, with the modes of its stress and strain."""
         if self.finite:
-            self.kinematics.update(self.state.dat.data_ro[:, :-1])
+            self._measure()
         self.strain.dat.data[:] = strain
         self.response.dat.data[:, : self._slots["kappa"].stop] = np.hstack([stress, self.state.dat.data_ro])
         self._degraded = self.degradation.update(stress) if self.degradation else stress

@@ -14,15 +14,19 @@ from dplast.loads.nodal import NodalValue
 from dplast.mechanics import fields
 from dplast.mechanics.accuracy import Accuracy
 from dplast.mechanics.cautions import Cautions
+from dplast.mechanics.conditions import KField
 from dplast.mechanics.degradation import Degradation
 from dplast.mechanics.drivers import Drivers, Threshold
 from dplast.mechanics.energy import Energies
 from dplast.mechanics.follower import Followers
+from dplast.mechanics.inhomogeneity import Inhomogeneity
+from dplast.mechanics.j_integral import JIntegral
 from dplast.mechanics.kinematics import FiniteStrain
 from dplast.mechanics.levels import LoadLevel, LoadLevels
 from dplast.mechanics.loading import Loading
 from dplast.mechanics.newton import Guess, Newton, Springs
 from dplast.mechanics.points import MaterialPoints
+from dplast.mechanics.rings import Rings
 from dplast.mesh.parts import ByRegion
 
 
@@ -45,6 +49,7 @@ class MechanicsSolver(Solver):
         inputs: Inputs,
         solids: ByRegion,
         loading: Loading,
+        rings: Mapping[str, Rings],
         given: NodalValue | None,
         results: fields.Results,
         nonlinear: petsc.Nonlinear,
@@ -66,11 +71,17 @@ class MechanicsSolver(Solver):
         self._cracks = inputs.law("damage")
         degradation = self._cracks and Degradation(self._element, inputs["damage"], self._cracks.split)
         self.points = MaterialPoints(self._element, solids, self._u, self._c, inputs, self._followers, degradation)
-        self.adaptive = bool(self._cracks) or (self.points.plastic and (driven or self._element.finite))
+        self._creep = self.points.creep
+        self.transient = self._creep is not None
+        self.adaptive = bool(self._cracks or self._creep) or (self.points.plastic and (driven or self._element.finite))
         self.arguments = inputs.functions | {"c": self._c}
         self.driven = driven and (bool(self._cracks) or self.points.reads(self.arguments.values()))
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
         self._cautions = Cautions(self.points, self._warned)
+        self._rings, self._j_integral = rings, None
+        if rings:
+            laws = Inhomogeneity(self.points, self._c, inputs)
+            self._j_integral = JIntegral(rings, self.points, loading, self._followers, laws, self._warned)
 
     def _bind_loads(self) -> None:
         """Other simulations may share these loads."""
@@ -79,7 +90,7 @@ class MechanicsSolver(Solver):
             load.bind(scope)
 
     def _drivers(self) -> Drivers | None:
-        if not (self.driven and self.adaptive):
+        if not (self.driven and (self._cracks or self.points.plastic)):
             return None
         prescribed = {self._c: self._given} if self._given else {}
         if "T" in self.inputs.functions and self.inputs.law("T"):
@@ -97,6 +108,7 @@ class MechanicsSolver(Solver):
         self.levels = LoadLevels(self._element, self._loading.supports.fixed)
         self.energies = Energies(points, points.degradation, self._cracks.plastic_work) if points.degradation else None
         self.ruptured = False
+        self._prestressed = points.eigenstrain.stress is not None  # and not yet checked
         self._force_scale = 0.0
         self._imbalance = np.zeros(self._u.dat.data_ro.size)
         self._jumped_from: LoadLevel | None = None
@@ -116,6 +128,8 @@ class MechanicsSolver(Solver):
         for name, function in (self._read | {"last_displacement": self._u}).items():
             if not (function is self._c and self._assigned):
                 function.dat.data[:] = self._kept[name]
+        if self._creep:
+            self._creep.steps.rollback()
         if self.levels.last:
             self.points.prepare()
         self.points.restore(self._kept["stress_modes"], self._kept["strain_modes"])
@@ -124,12 +138,16 @@ class MechanicsSolver(Solver):
 
     def jump(self, time: float) -> None:
         self._jumped_from = self.levels.last
+        if self._creep:
+            self._creep.steps.jump()
         if self._accuracy.pattern:
             self._accuracy.pattern.accept(0)
 
     def begin(self, attempt: Attempt) -> None:
         super().begin(attempt)
         self._accuracy.path_error = 0.0
+        if self._creep:
+            self._creep.steps.begin(attempt)
 
     def loads_at(self, time: float, fraction: float) -> tuple[np.ndarray, np.ndarray]:
         """The applied forces, and the prescribed displacements."""
@@ -148,7 +166,12 @@ class MechanicsSolver(Solver):
         self.points.prepare()
         self.points.check()
         self._cautions.of_locking()
+        for field in self._loading.tip_fields:
+            field.take(self.points.known)
         force, prescribed = self.loads_at(time, fraction)
+        if self._prestressed and not self.levels.last:
+            self._cautions.of_initial_stress(self._newton, force, self.body.volumes_at_points)
+            self._prestressed = False
         if self._followers:
             self._followers.set(time, fraction, self._jumped_from.time if self._jumped_from else None)
         guesses = self._guesses(time, force, prescribed, bool(springs))
@@ -160,6 +183,8 @@ class MechanicsSolver(Solver):
                 if guess is guesses[-1] or isinstance(failure, SolverFailure):
                     failure.cause = self._likely_cause()
                     raise
+        if self._creep:
+            self._creep.check()
         if self.trial is None:
             self._accuracy.guessed = self._newton.first_response
         self.trial = LoadLevel(time, self._u.dat.data_ro.flatten(), force)
@@ -213,10 +238,12 @@ class MechanicsSolver(Solver):
         if self.energies:
             self.energies.accept()
         self.points.accept()
+        unseen = self._creep.steps.accept(self.points.intact) if self._creep else 0.0
         self._keep()
         if not self.ruptured:  # the strains of loose pieces mean nothing
             self._cautions.of_step(trial.time, unstable)
             self._cautions.of_path(attempt, self._accuracy.path_error)
+            self._cautions.of_creep(attempt, unseen)
 
     def reaction(self) -> float:
         """The largest resultant on any support, in the trial state."""
@@ -245,13 +272,17 @@ class MechanicsSolver(Solver):
             row[name] = 100 * parallel.total(comm, volumes * flags) / parallel.total(comm, volumes)
         row["plastic_error_pct"] = round(100 * self._largest_error, 2)
         self._reported_kappa, self._largest_error = kappa.copy(), 0.0
+        if self._creep:
+            row["creep_strain_max"] = parallel.largest(comm, self.field("creep_strain"))
         if self.energies:
             row |= self.energies.report(volumes) | {"ruptured": int(self.ruptured)}
+        if self._j_integral and self.levels.last:
+            row |= self._j_integral.report(self.levels.last.time)
         reactions = self._loading.supports.totals(comm, self._imbalance)
         return row | {f"reaction_{AXES[axis]}_{part}": value for (part, axis), value in reactions.items() if part}
 
     def outputs(self) -> dict[str, fd.Function]:
-        at_points = ("stress", "von_mises", "kappa", "plastic_strain")
+        at_points = ["stress", "von_mises", "kappa", "plastic_strain", *["creep_strain"] * bool(self._creep)]
         return {"displacement": self._u} | {name: self._results.function(name) for name in at_points}
 
     def quantities(self, sample: Sample) -> tuple[Arrays, Arrays]:
@@ -270,6 +301,8 @@ class MechanicsSolver(Solver):
             state["flow_rate"] = points, self._accuracy.pattern.rate
         if self.energies:
             state["energies"] = points, self.energies.kept
+        if self._creep:
+            state |= self._creep.steps.state()
         return state | self.levels.state(shape)
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -281,6 +314,8 @@ class MechanicsSolver(Solver):
             self._accuracy.pattern.rate = state["flow_rate"]
         if self.energies:
             self.energies.kept = state["energies"]
+        if self._creep:
+            self._creep.steps.restore(state)
         self._reported_kappa = state["plastic_modes_and_kappa"][:, -1].copy()
         self._force_scale, self._imbalance = state["force_scale"], state["imbalance"].ravel()
         self._kept = {name: state[name] for name in self._kept}
@@ -302,6 +337,18 @@ class MechanicsSolver(Solver):
             for kappa in (0.0, 1e-3, 0.03, 1.0)
         ]
         identity: dict[str, Any] = {"element": kind, "solid": solid}
+        trials, eigenstrain = fingerprint.trials(self.arguments), points.eigenstrain
+        if self._creep:
+            identity["creep"] = [self._creep.sampled(fingerprint, trial, points.prepare) for trial in trials]
+        if eigenstrain.deviator is not None:
+            identity["directions of swelling"] = [fingerprint.sampled(trial, eigenstrain.evaluate) for trial in trials]
+        if eigenstrain.stress is not None:
+            identity["initial stress"] = fingerprint.moments(eigenstrain.initial, points.state.function_space())
+        points.prepare()
+        tips = [[name, *each.tip.point, *each.tip.direction, each.tip.radius] for name, each in self._rings.items()]
+        tips += [list(each.tip) for each in self.conditions if isinstance(each, KField)]
+        if tips:
+            identity["crack tips"] = tips
         if self._assigned:
             identity["concentration"] = fingerprint.moments(self._results.assigned())
         return identity

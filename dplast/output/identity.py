@@ -14,7 +14,16 @@ from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary
 
 # A folder that lacks these entries has none.
-_LATER = ("solubility", "reactions", "regions", "trap names", "species name", "decay", "heat of transport")
+_LATER: tuple[str, ...] = (
+    "solubility",
+    "reactions",
+    "regions",
+    "trap names",
+    "species name",
+    "decay",
+    "heat of transport",
+)
+_LATER += ("creep", "initial stress", "directions of swelling", "crack tips")
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
