@@ -217,3 +217,27 @@ def test_plots(folder, quadrilateral):
     assert plot.curve(right, simulation.profile([(0, 0), (1, 0)]), "x", "c").get_ydata()[50] == pytest.approx(0.5)
     plot.save(figure, folder / "new" / "c.png")
     assert (folder / "new" / "c.png").stat().st_size > 1000
+
+
+def test_descriptions_and_results_print_readably():
+    domain = rectangle()
+    curve = dp.TabulatedHardening(np.linspace(0, 1, 500), np.linspace(250, 400, 500), factor=lambda c: 1 - c / 2)
+    supports = [dp.Displacement("left", 0, 0), dp.Traction("right", x=dp.Ramp([0, 1], [0, 10]))]
+    mechanics = dp.Mechanics(domain, dp.Solid(dp.Elasticity(200e3, 0.3), curve), "plane_stress", supports)
+    transport = dp.Transport(domain, dp.Diffusivity(1), [dp.Concentration("left", 1)])
+    simulation = dp.Simulation(mechanics, transport, temperature=lambda t: 300 + t)
+    assert "not started" in repr(simulation)
+    simulation.step(1)
+    others = dp.Fracture(domain, 2.7, 0.1), dp.Heat(domain, 50, capacity=4, initial=300), simulation.snapshot()
+    print(text := "\n".join(map(repr, [simulation, *others])))
+    for part in (
+        "Simulation on 8 cells, at t = 1",
+        "TabulatedHardening([0, ..., 1], [250, ..., 400], factor=<a function of c>)",
+        "condition: Traction('right', x=Ramp([0, 1], [0, 10]))",
+        "Temperature: <a function of t>",
+        "toughness: 2.7",
+        "capacity: 4",
+        "c: 1 to 1",
+    ):
+        assert part in text
+    assert "0x" not in text

@@ -11,6 +11,7 @@ from dplast.fem import Body, Field, Inputs, petsc
 from dplast.fem.graph import Patches
 from dplast.fem.sites import Sites
 from dplast.fem.symbolic import Parameter, check_parameter
+from dplast.fem.text import outline
 from dplast.fracture.damage import DamageSolver
 from dplast.fracture.field import PhaseField
 from dplast.fracture.solver import FractureSolver
@@ -65,6 +66,12 @@ class Fracture:
             for where in crack if isinstance(crack, list | tuple) else [crack]:
                 self._broken[self._nodes(where)] = 1
         self.offers = {"damage": Field(law=self._law), "stress error": Field()}
+
+    def __repr__(self) -> str:
+        laws = {"toughness": self.toughness, "length": self.length, "split": self.split}
+        return outline(
+            f"Fracture: {self.model}", **laws, plastic_work=self._law.plastic_work, ingress=self.ingress or None
+        )
 
     def _nodes(self, where: Any) -> np.ndarray:
         """A number is a boundary's."""

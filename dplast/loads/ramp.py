@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from dplast.errors import InputError, check_count
+from dplast.fem.text import of_dataclass
 from dplast.tables.lists import increasing, table_columns
 from dplast.tables.read import Column, Wanted, read_table
 
@@ -24,6 +25,8 @@ class Ramp:
 
     times: Sequence[float]
     values: Sequence[float]
+
+    __repr__ = of_dataclass
 
     def __post_init__(self) -> None:
         times, values = table_columns("Ramp", times=self.times, values=self.values)

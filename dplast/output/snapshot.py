@@ -25,6 +25,13 @@ class Snapshot:
     nodal: dict[str, np.ndarray]
     cellwise: dict[str, np.ndarray]
 
+    def __repr__(self) -> str:
+        title = f"Snapshot at t = {self.time:g}: {len(self.points):,} points and {len(self.cells):,} cells"
+        ranges = {
+            name: f"{values.min():.4g} to {values.max():.4g}" for name, values in (self.nodal | self.cellwise).items()
+        }
+        return "\n".join([title, *(f"  {name}: {text}" for name, text in ranges.items())])
+
     def __getitem__(self, name: str) -> np.ndarray:
         values = self.nodal | self.cellwise
         if name not in values:

@@ -18,6 +18,7 @@ from dplast.fem.arguments import NeedsTime, collecting_notes
 from dplast.fem.cells import AXES
 from dplast.fem.laws import collecting_timed
 from dplast.fem.symbolic import is_function, is_sequence
+from dplast.fem.text import shown
 from dplast.fracture.problem import Fracture
 from dplast.heat.problem import Heat
 from dplast.loads.load import LoadValue
@@ -115,6 +116,11 @@ class Simulation:
             implicit = seen if converging and len(species) <= 1 else None
             problems.insert(0, SolidProblem(self.mechanics, self.fracture, driven, implicit, species))
         return Coupled(self._body, problems, self.coupling, {SolidProblem: {"c": seen}})
+
+    def __repr__(self) -> str:
+        state = "not started" if self.time is None else f"at t = {self.time:g}"
+        parts = [repr(each) for each in self._problems if not isinstance(each, Clock)]
+        return "\n".join([f"Simulation on {self.domain.cell_count:,} cells, {state}, {shown(self.coupling)}", *parts])
 
     @property
     def time(self) -> float | None:
@@ -253,7 +259,7 @@ class Simulation:
             recorder = Recorder(Path(output), self._body, self._solvers, self._describer(probes, columns), times)
             history = self._open(recorder, resume, overwrite)
         run = Run(self.domain.comm, times, history, recorder, until, paraview, checkpoint_every)
-        with run.recording(), self._watched(run.remaining, progress) as shown:
+        with run.recording(), self._watched(run.remaining, progress) as watched:
             for solved in chain.from_iterable(self._advance(time, every_step) for time in run.remaining):
                 row = rows.complete(run.row_count + 1, solved)
                 ended = bool(self._stepper.ending)
@@ -262,7 +268,7 @@ class Simulation:
                 # A body that has broken has no state to go on from.
                 run.add(row, requested, snapshot, None if ended else {"suggested_step": self._stepper.suggested})
                 if requested:
-                    shown.row(rows.summary(row, run.reached, len(times)))
+                    watched.row(rows.summary(row, run.reached, len(times)))
                 if run.over:
                     break
         return history
@@ -303,11 +309,11 @@ class Simulation:
         return or_(*named_values(self._solvers, sampler))
 
     @contextmanager
-    def _watched(self, times: Sequence[float], shown: bool) -> Iterator[Progress]:
+    def _watched(self, times: Sequence[float], visible: bool) -> Iterator[Progress]:
         """Before each pass, show how far the run is and heed Ctrl-C."""
         stepper, comm = self._stepper, self.domain.comm
         marks = sorted({self.start if self.time is None else self.time, *times})
-        with closing(Progress(marks, shown and comm.rank == 0)) as progress, holding_interrupts(comm) as check:
+        with closing(Progress(marks, visible and comm.rank == 0)) as progress, holding_interrupts(comm) as check:
 
             def monitor() -> None:
                 check()

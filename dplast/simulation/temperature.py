@@ -8,6 +8,7 @@ import numpy as np
 
 from dplast.errors import InputError
 from dplast.fem import Arrays, Body, Field, Inputs, Layout, Sample, Solver, cells, parallel
+from dplast.fem.text import shown
 from dplast.loads.load import Load, LoadValue, Scope
 from dplast.loads.nodal import NodalValue
 from dplast.loads.temperature import KELVIN, check_temperature
@@ -20,9 +21,12 @@ class PrescribedTemperature:
     def __init__(self, domain: Domain, given: LoadValue, names: Collection[str]) -> None:
         """``names`` are those of the other fields."""
         check_temperature(load := Load("The temperature", given, "temperature"))
-        self.domain = domain
+        self.domain, self._given = domain, given
         self._load = load.bound(Scope(domain.mesh, None, names))
         self.offers = {"T": Field(prescribed=True, law=self._load)}  # for the loads that read it
+
+    def __repr__(self) -> str:
+        return f"Temperature: {shown(self._given)}"
 
     def build(self, body: Body, inputs: Inputs) -> "TemperatureSolver":
         return TemperatureSolver(body, inputs, self._load)

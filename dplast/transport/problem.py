@@ -10,6 +10,7 @@ from dplast.errors import InputError, check_choice, check_number
 from dplast.fem import Field, parallel, petsc
 from dplast.fem.sites import Sites, zones
 from dplast.fem.symbolic import check_parameter, is_function, is_sequence
+from dplast.fem.text import outline
 from dplast.loads.conditions import checked_conditions, loads_of
 from dplast.materials.diffusivity import Diffusivity
 from dplast.materials.species import KineticTrap, OrianiTrap, Reaction, StressDrift, check_name
@@ -61,6 +62,18 @@ class Transport(Terms):
             raise InputError("Steady diffusion has no initial value. Add transient=True, or leave initial out.")
         self._check_together()
         check_conditions(self, "Add a Concentration or a SurfaceExchange, or use transient=True with an initial value.")
+
+    def __repr__(self) -> str:
+        title = f"Transport{f' of {self.name}' * bool(self.name)}: {'transient' if self.transient else 'steady'}"
+        laws = {"diffusivity": self.diffusivity, "solubility": self.solubility, "drift": self.drift, "trap": self.traps}
+        laws |= {"reaction": self.reactions, "heat of transport": self.heat_of_transport, "decay": self.decay or None}
+        return outline(
+            title,
+            **laws,
+            condition=self.conditions,
+            bounds=[self.bounds],
+            initial=self.initial if self.transient else None,
+        )
 
     def _checked_drifts(self) -> list[Placed]:
         drifts = self.drifts
