@@ -10,10 +10,13 @@ endif
 on_two_ranks = mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest $(1) --color=no : \
 	-n 1 $(BIN)/python -m pytest $(1) -qq --color=no --disable-warnings
 
-.PHONY: demo gallery setup study bench test test-long verification validation lint
+.PHONY: demo docs gallery setup study bench test test-long verification validation lint
 
 demo: setup
 	$(BIN)/python demos/plate_hole.py
+
+docs: setup
+	$(BIN)/mkdocs build
 
 gallery: setup
 	$(BIN)/python scripts/gallery.py
@@ -42,7 +45,7 @@ test-long: setup
 verification: setup
 	$(BIN)/python -m pytest -q -s -m 'parallel[match]' $(addprefix tests/test_,$(addsuffix .py,plate material mechanics transport transient \
 		accuracy loads drift conservative abaqus tables solvers temperature layers reactions finite fracture steps functions \
-		fit fit_simulations traps refine converge heat species)) \
+		fit fit_simulations traps refine converge heat species creep eigenstrain j_integral)) \
 		2>&1 | grep -E '^measured|passed|failed'
 
 validation: setup

@@ -1,6 +1,7 @@
 """The code in the README, the docs and the demos runs, and the reference matches the package."""
 
 import inspect
+import json
 import re
 import runpy
 import shutil
@@ -8,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support import PLATE_MESH, ROOT, assert_close, measured
+from support import PLATE_MESH, ROOT, assert_close, measured, python
 
 import dplast as dp
 
@@ -166,3 +167,20 @@ def test_the_scale_yields_in_compression_and_is_then_pulled_apart_at_the_root():
     assert history["sigma_yy_root"].min() < -400 < 400 < history["sigma_yy_root"][-1]
     assert history["kappa_shank"][-1] < 0.03 < history["kappa_root"][-1]
     np.testing.assert_allclose(history["stored"], history["supplied"] + history["added_by_bounds"], rtol=1e-8)
+
+
+def test_the_site_builds_in_strict_mode_with_its_equations_and_demos(tmp_path):
+    code, output = python("-m", "mkdocs", "build", "--site-dir", tmp_path, cwd=ROOT)
+    assert code == 0, output
+    theory = (tmp_path / "theory.html").read_text()
+    assert "<math" in theory
+    assert not re.search(r"\\[a-z]{3}|\$", theory.partition("<article")[2].partition("</article")[0])
+    assert "CrackTip" in (tmp_path / "search" / "search_index.json").read_text()
+    assert (tmp_path / "files" / "demos" / "plate_hole.py.html").exists()
+
+
+def test_the_citation_and_a_runs_folder_have_the_version(tmp_path):
+    assert f"\nversion: {dp.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    transport = dp.Transport(dp.line_mesh([0, 0.5, 1]), dp.Diffusivity(1), [dp.Concentration("left", 1)])
+    dp.Simulation(transport=transport).run([0], output="run")
+    assert json.loads((tmp_path / "run" / "run.json").read_text())["dplast"] == dp.__version__
