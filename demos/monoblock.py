@@ -50,7 +50,8 @@ solids = {
 }
 held = [dp.Displacement("middle", x=0), dp.Displacement("base", y=0)]
 simulation = dp.Simulation(dp.Mechanics(block, solids, "plane_stress", held, degree=2), tritium, temperature=heat)
-history = simulation.run([0, 430, 5400], snapshots=[430, 5400], every_step=True)
+times = [0, *(1800 * pulse + time for pulse in range(3) for time in (100, 430, 600, 1800))]
+history = simulation.run(times, snapshots=[430, 5400])
 inventory, final = 2 * history["content"] * 0.012 * 5.01e-15, history.snapshots[5400]  # ng in a block 12 mm thick
 if block.comm.rank == 0:
     print(f"The block keeps {inventory[-1]:.3g} ng, and a plastic strain of up to {history['kappa_max'][-1]:.3f}.")
@@ -61,6 +62,6 @@ dp.plot.field(axes["B"], final, "c_trapped", label="Trapped tritium (1/m³)", sc
 dp.plot.field(axes["C"], final, "kappa", label="Plastic strain", cmap="YlOrRd", scale=1e3, mirror="x")
 for key, title in zip("ABC", ["In a pulse", "After three pulses", "After three pulses"], strict=True):
     axes[key].set(title=title, xlabel="mm")
-axes["D"].plot(history["time"] / 60, inventory)
+axes["D"].plot(history["time"] / 60, inventory, ".-")
 axes["D"].set(xlabel="Time (min)", ylabel="Tritium in the block (ng)")
 dp.plot.save(figure, "results/monoblock.png")
