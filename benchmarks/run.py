@@ -32,6 +32,7 @@ LEAN = ("--no-paraview", "--checkpoint-every", "0")  # as the programs that it i
 ANISOTROPIC = ("--d1", "1", "--d2", "500")
 FESTIM_STEP, SPECTRUM_STEP = 0.1, 50  # seconds, at most, during the heating
 FESTIM_GROWTH = 0.01  # of its steps, from one to the next, with heat
+CALCULIX_CREEP = 1e-5  # its CETOL
 # From finite volumes under SciPy's BDF: the rises of temperature at 0.2 s, and the species at 2,000 s and 20,000 s.
 WALL = {"hot": 265.14, "cold": 55.03, "content": 1.7683e19, "last_content": 2.0831e19}
 
@@ -425,6 +426,27 @@ def necking():
         yield row(f"Necking, {cells} by {4 * cells} cells: speed-up on CalculiX", theirs / ours, 3, details, True)
 
 
+def creep():
+    def run(program, tolerance):
+        command = script("creep", program, "run.csv", 12, tolerance)
+        return measure(f"creep_{program}", *command, history="run.csv").history
+
+    def error(found, limit):
+        return 100 * max(np.abs(found[name] / limit[name] - 1).max() for name in ("stretch", "root"))
+
+    ours, theirs = run("dplast", 1e-4), run("calculix", CALCULIX_CREEP)
+    limits = run("dplast", 1e-6), run("calculix", CALCULIX_CREEP / 16)
+    errors = error(ours, limits[0]), error(theirs, limits[1])
+    if errors[0] > errors[1]:
+        sys.exit("CalculiX is the more accurate, so the comparison is unfair to it. Raise CALCULIX_CREEP.")
+    details = " against ".join(
+        f"{each['seconds'][0]:.1f} s, {each['steps'][0]:.0f} steps, off by {off:.2g} %"
+        for each, off in zip((ours, theirs), errors, strict=True)
+    )
+    yield row("Creep at a notch: speed-up on CalculiX", theirs["seconds"][0] / ours["seconds"][0], 3, details, True)
+    yield row("... off CalculiX's finer run (%)", error(ours, limits[1]), 1, "")
+
+
 def finite():
     for name, tiny, source in (("plate", mesh("tiny"), mesh("100k")), ("quadrilaterals", "quads4", "quads")):
         with tempfile.TemporaryDirectory() as empty:
@@ -537,7 +559,7 @@ BENCHMARKS = {f.__name__: f for f in (small, memory, baseline, bounds, conservat
 BENCHMARKS |= {f.__name__: f for f in (desorption, parts, block, first_run, reading, against_calculix, solid)}
 BENCHMARKS |= {f.__name__: f for f in (necking, finite, fracture, charged_square, no_slower)}
 BENCHMARKS |= {f.__name__: f for f in (spectrum, heated_wall, heated_block, isotopes, shear, surface_flaw)}
-BENCHMARKS |= {f.__name__: f for f in (scaling, ranks)}
+BENCHMARKS |= {f.__name__: f for f in (creep, scaling, ranks)}
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or list(BENCHMARKS)

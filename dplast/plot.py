@@ -63,7 +63,8 @@ def field(
     for points in copies if hide is not None else ():  # those that are not drawn must not stretch the axes
         points[np.setdiff1d(np.arange(len(points)), snapshot.cells)] = points[snapshot.cells[0, 0]]
     faces, owners = polygons(snapshot)
-    low, high = limits or (values.min(), values.max())
+    drawn = values[snapshot.cells] if nodal else values
+    low, high = limits or (drawn.min(), drawn.max())
     style = {"cmap": cmap, "norm": Normalize(low, high if high > low else low + (abs(low) or 1)), "rasterized": True}
     corners: Any = np.concatenate([points[faces] for points in copies])
     by_face = np.tile(values[faces].mean(axis=1) if nodal else values[owners], len(copies))

@@ -138,7 +138,7 @@ FACES = json.loads((DECKS / "faces.json").read_text())
 
 
 @pytest.mark.filterwarnings("ignore::dplast.DplastWarning")
-@pytest.mark.parametrize("kind", [long(kind) if kind in ("C3D15", "C3D6") else kind for kind in FACES])
+@pytest.mark.parametrize("kind", [long(kind) if kind in ("C3D15", "C3D6", "C3D20") else kind for kind in FACES])
 def test_faces_and_node_orders_are_calculixs(folder, kind):
     """CalculiX's areas and centres of the faces of one distorted element.
 

@@ -13,6 +13,7 @@ from support import (
     bar,
     box,
     long,
+    long_on_two_ranks,
     rectangle,
     run,
     sector,
@@ -61,6 +62,7 @@ def test_a_bar_that_is_pulled_at_a_constant_rate():
 
 
 @pytest.mark.parallel([1, 2])
+@long_on_two_ranks
 @pytest.mark.parametrize("plane", [False, long(True)])
 def test_a_tube_under_pressure(plane):
     a, b, p = 1, 2, 50
@@ -96,7 +98,7 @@ def test_primary_creep_starts_at_an_infinite_rate(law):
     assert_close([history["creep_strain_max"][-1], history["uy_A"][-1]], [2e-3, 2e-3 + 100 / YOUNG], 5e-3)
 
 
-@pytest.mark.parametrize("kinematic", [0, 2e4])
+@pytest.mark.parametrize("kinematic", [long(0), 2e4])
 def test_a_bar_yields_and_creeps_in_a_cycle(kinematic):
     """Against the rate equations of the bar, in steps that are far shorter."""
     ramp, H = dp.Ramp([0, 2, 6], [0, 6e-3, -6e-3]), 5e3
@@ -114,6 +116,7 @@ def test_a_bar_yields_and_creeps_in_a_cycle(kinematic):
     assert_close(found, [expected[19999], expected[-1]], 5e-3)
 
 
+@pytest.mark.long
 def test_a_hot_spell_between_two_rows_relaxes_a_bar():
     law = dp.Arrhenius(1e3, 300, "kJ/mol")
     heat = dp.Ramp([0, 400, 500, 600], [300, 300, 900, 300])
@@ -122,6 +125,7 @@ def test_a_hot_spell_between_two_rows_relaxes_a_bar():
     assert_close(stress(held(solid, 1e-3), [0, 1000], temperature=heat)[-1], relaxed(200, 1, factor=exposure), 5e-3)
 
 
+@pytest.mark.long
 def test_a_threshold_ends_the_relaxation():
     solid = dp.Solid(ELASTIC, creep=lambda von_mises: 1e-9 * ufl.max_value(von_mises - 120, 0) ** 2)
     assert_close(stress(held(solid, 1e-3), [1e2, 1e7]), 120 + relaxed(80, np.array([1e2, 1e7]), 2, 1e-9), 5e-3)

@@ -48,6 +48,7 @@ def test_it_takes_part_in_yield():
     assert_close(history["kappa_max"], 1e-3 - (YIELD - 200) / YOUNG, 1e-6)
 
 
+@pytest.mark.long
 def test_it_drives_the_species():
     solid = dp.Solid(ELASTIC, initial_stress=lambda x: (0, 600 * x, 0))
     mechanics = dp.Mechanics(domain := rectangle(8, 1), solid, "plane_stress", ENDS, 2)

@@ -171,7 +171,7 @@ def test_a_strained_body_turns_with_its_stress(element):
     np.testing.assert_allclose(after, turn @ before @ turn.T, atol=1e-4 * np.abs(before).max())
 
 
-@pytest.mark.parametrize("element", [name for name in ELEMENTS if name != "plane_strain"])
+@pytest.mark.parametrize("element", [*BARS, "spherical"])
 def test_free_swelling_to_four_times_the_volume(element):
     solid = (
         dp.Solid(ELASTIC, dp.LinearHardening(YIELD, 1000), 0, 1)
@@ -319,7 +319,7 @@ def test_species_in_a_sheared_block_balances_and_resumes(folder, conservative):
     assert_histories_agree(sheared(folder, times, conservative=conservative), compared, 1e-4)
 
 
-@pytest.mark.parametrize(("across", "degree"), [(4, 2), (8, 1)])
+@pytest.mark.parametrize(("across", "degree"), [(4, 2), long(8, 1)])
 def test_the_necking_bar_from_its_seven_times_alone(across, degree):
     """Simo's benchmark. The table is CalculiX 2.20's, on 16 by 64 quadratic cells in 140 steps."""
     force = [69860, 75813, 77253, 71191, 59460, 43035, 21866]

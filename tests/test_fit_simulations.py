@@ -68,6 +68,7 @@ def test_a_run_is_smooth_on_the_steps_of_another_and_leaves_them_if_they_are_too
     assert np.abs(found - series(1, 1)).max() < 0.005
 
 
+@pytest.mark.long
 def test_a_force_curve_and_a_permeation_transient_are_fitted_together():
     strains = np.linspace(0.0005, 0.01, 8)
 

@@ -46,7 +46,7 @@ def check_patch(domain, degree=1):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("name", "degree"), [("plane1", 1), ("wedge1", 1), ("pyramid1", 1), long("plane2", 2)])
+@pytest.mark.parametrize(("name", "degree"), [("plane1", 1), ("wedge1", 1), long("pyramid1", 1), long("plane2", 2)])
 def test_patch(name, degree):
     domain = dp.read_mesh(MIXED / f"{name}.msh")
     named = length(domain, list(domain.boundaries))
@@ -97,6 +97,7 @@ def test_a_hexahedron_with_one_edge_collapsed(folder):
     check_patch(domain)
 
 
+@pytest.mark.long
 def test_quarter_points_at_a_crack_tip(folder):
     """Collapsed quadratic cells around the tip, inside a ring of whole ones."""
     angles, radii = np.linspace(0, np.pi, 9), [0, 0.25, 1, 1.5, 2]

@@ -40,6 +40,7 @@ ELEMENTS = {
     "axisymmetric": lambda: (rectangle(quadrilateral=True), "axisymmetric", 1),
     "3d": lambda: (box(1, 1, 1, hexahedral=True), "3d", 1),
 }
+QUICK_ELEMENTS = ["plane_stress", "plane_strain", long("axisymmetric"), long("3d")]
 
 
 def ductile(strength=1.5, modulus=100, kinematic=0):
@@ -68,7 +69,7 @@ def bar(cells=200, left=0):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("element", ["plane_stress", "plane_strain", "axisymmetric", long("3d")])
+@pytest.mark.parametrize("element", QUICK_ELEMENTS)
 @pytest.mark.parametrize("model", PEAKS)
 def test_a_uniform_bar_peaks_and_unloads_with_its_damage(element, model):
     critical = np.sqrt(GC / (3 * LENGTH * E)) if model == "AT2" else PEAKS["AT1"] / E
@@ -112,7 +113,7 @@ def test_a_long_bar_breaks_where_it_is_weakest_with_the_energy_of_one_crack(kine
     assert abs(history["reaction_x_right"][1]) < 1e-3 * history["reaction_x_right"][0]
 
 
-@pytest.mark.parametrize("element", ELEMENTS)
+@pytest.mark.parametrize("element", QUICK_ELEMENTS)
 def test_a_split_spares_compression(element):
     push = dp.Displacement("top", y=-0.01)
     spared = break_(block(element, push), [0], split="spectral")
@@ -126,7 +127,7 @@ def test_a_split_spares_compression(element):
     assert history["damage_max"][0] == pytest.approx(uniform_damage("AT2", shear), abs=1e-6)
 
 
-@pytest.mark.parametrize("element", ["plane_stress", "plane_strain", "axisymmetric", long("3d")])
+@pytest.mark.parametrize("element", QUICK_ELEMENTS)
 @pytest.mark.parametrize("split", [None, "volumetric", "spectral"])
 @pytest.mark.parametrize("kinematics", ["small", "finite"])
 def test_the_damaged_tangent_equals_finite_differences(element, split, kinematics):

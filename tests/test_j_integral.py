@@ -56,7 +56,7 @@ def strip():
     return half()
 
 
-@pytest.mark.parametrize("case", ["edge", long("centre"), "round bar", long("penny")])
+@pytest.mark.parametrize("case", ["edge", long("centre"), long("round bar"), long("penny")])
 def test_the_handbook(case):
     shape, problem, exact = CASES[case]
     assert_close(K(half(**shape), SOLID, *problem), exact, 0.01)

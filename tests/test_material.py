@@ -10,18 +10,7 @@ import ufl
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import brentq
-from support import (
-    ELASTIC,
-    HYPOTHESES,
-    POISSON,
-    YIELD,
-    YOUNG,
-    assert_close,
-    bar,
-    measured,
-    rectangle,
-    run,
-)
+from support import ELASTIC, HYPOTHESES, POISSON, YIELD, YOUNG, assert_close, bar, long, measured, rectangle, run
 
 import dplast as dp
 from dplast.fem.kernels import vector_assembler
@@ -45,7 +34,7 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("hypothesis", ["plane_stress", "axisymmetric", "3d"])
+@pytest.mark.parametrize("hypothesis", ["plane_stress", long("axisymmetric"), "3d"])
 @pytest.mark.parametrize("name", LAWS)
 def test_uniaxial_curve(name, hypothesis):
     law, flow = LAWS[name]

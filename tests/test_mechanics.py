@@ -49,7 +49,7 @@ def cylinder(hypothesis, tensor_cells, degree, **options):
     ("hypothesis", "element"),
     [
         *(("axisymmetric", e) for e in ELEMENTS),
-        ("3d", "Q1"),
+        long("3d", "Q1"),
         long("3d", "P2"),
         *(long("plane_strain", e) for e in ELEMENTS),
     ],
@@ -93,6 +93,7 @@ def test_linear_triangles_warn_outside_plane_stress():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.long
 def test_a_slab_agrees_with_plane_strain():
     solid, loads = dp.Solid(ELASTIC, dp.LinearHardening(YIELD, 2e3)), [dp.Traction("right", y=lambda t: 70 * t)]
     flat = dp.Mechanics(
@@ -149,7 +150,7 @@ def test_kirsch():
     assert errors[1] < min(errors[0] / 2, 0.02)
 
 
-@pytest.mark.parametrize(("quadrilateral", "degree"), [(False, 1), long(False, 2), (True, 1), long(True, 2)])
+@pytest.mark.parametrize(("quadrilateral", "degree"), [(False, 1), long(False, 2), long(True, 1), long(True, 2)])
 def test_manufactured_elasticity(quadrilateral, degree):
     errors = []
     for n in (16, 32):

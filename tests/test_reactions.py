@@ -164,7 +164,7 @@ def test_a_product_changes_stiffness_and_strength_in_its_own_region():
 def test_bad_reactions_are_refused():
     for arguments, message in (
         ({"name": "kappa"}, "Another quantity is called 'kappa'"),
-        ({"name": "T"}, "Another quantity"),
+        ({"name": "T"}, "The temperature is called 'T'"),
         ({"name": "iron oxide"}, "cannot be 'iron oxide'"),
         ({"consumes": lambda c: c}, "consumes must be a finite number"),
     ):

@@ -13,6 +13,7 @@ from support import (
     YOUNG,
     assert_histories_agree,
     bar,
+    long,
     long_on_two_ranks,
     paraview_grid,
     rectangle,
@@ -153,7 +154,7 @@ def test_files(folder):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("name", ["4.1-text", "quad9", "tet10", "hex20"])
+@pytest.mark.parametrize("name", ["4.1-text", "quad9", "tet10", long("hex20")])
 def test_paraview_files_keep_curved_cells(folder, name):
     from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 

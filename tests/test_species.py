@@ -259,6 +259,7 @@ def test_converge_follows_each_species():
     assert_close(result.value, 2 * (1e-5 / math.pi) ** 0.5, 2 * result.error)
 
 
+@pytest.mark.long
 def test_fit_finds_a_rate_of_decay_and_a_conductivity():
     def model(decay, conductivity):
         domain = slab(4)

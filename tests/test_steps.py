@@ -65,7 +65,7 @@ def quenched_fibres(y):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("driver", "end"), [("temperature", 10), ("concentration", 1e5)])
+@pytest.mark.parametrize(("driver", "end"), [("temperature", 10), long("concentration", 1e5)])
 @long_on_two_ranks
 def test_a_quench_between_two_rows_leaves_its_residual_stress(driver, end):
     domain = rectangle(8, 40, 5, 1, quadrilateral=True)
