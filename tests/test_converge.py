@@ -268,3 +268,9 @@ def test_what_counts_as_convergence(values, seen):
     assert (evidence.error(runs, 0.02) <= 0.02) == seen
     assert evidence.error([run._replace(everywhere=False) for run in runs], 0.02) == math.inf
     assert evidence.error([runs[1]._replace(sound=False), runs[2]], 0.02) == math.inf
+
+
+def test_a_run_that_mends_a_crack_is_compared_with_the_last_sound_one():
+    runs = [evidence.Run(1.01, False, True), evidence.Run(1.3, True, False), evidence.Run(1.0, True, True)]
+    assert evidence.error(runs[:2], 0.02) == math.inf
+    assert evidence.error(runs, 0.02) == pytest.approx(math.hypot(0.01, 0.005))

@@ -78,7 +78,8 @@ class _Sequence:
         watch.finish()
         self._watch, self._simulation = watch, simulation
         sound = not watch.eased and watch.crack_excess <= _HELD
-        self.runs.append(evidence.Run(value, self._everywhere, sound, watch.peak.stress))
+        mending = bool(self.runs) and self.runs[-1].everywhere and not self.runs[-1].sound
+        self.runs.append(evidence.Run(value, self._everywhere or mending, sound, watch.peak.stress))
         change = (value - self.runs[-2].value) / abs(value) if len(self.runs) > 1 and value else math.nan
         row = {"run": len(self.runs), "cells": domain.cell_count, "value": value, "change": change}
         row |= {"seconds": parallel.largest(domain.comm, perf_counter() - began)}

@@ -32,7 +32,8 @@ class Crack:
         self.length = law.length
         self.eased = seeking and parallel.anywhere(self._comm, edges > size)
         if self.eased:
-            self._equation.scale_toughness(np.minimum(law.mesh_factor(size) / law.mesh_factor(edges), 1))
+            last = law.mesh_factor(size / 2)  # that of the last run, whose crack runs furthest
+            self._equation.scale_toughness(np.minimum(last / law.mesh_factor(edges), 1))
 
     def assess(self, stress: Indicator) -> None:
         """After the run. Damage never falls, so its last state shows all."""

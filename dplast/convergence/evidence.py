@@ -13,16 +13,23 @@ _SINGULAR_RUNS = 5
 
 class Run(NamedTuple):
     value: float
-    everywhere: bool  # whether every cell of the last mesh has been halved
+    everywhere: bool  # whether every cell has been halved since the last sound run
     sound: bool  # whether it is the user's own problem, and coarse cells have held no crack back
     peak_stress: float = 0.0
 
 
 def changes(runs: Sequence[Run]) -> list[float]:
     """Between the sound runs at the end, as shares of the last value."""
-    first = max((number + 1 for number, run in enumerate(runs) if not run.sound), default=0)
     size = abs(runs[-1].value)
-    return [(new.value - old.value) / size if size else math.inf for old, new in pairwise(runs[first:])]
+    return [(new.value - old.value) / size if size else math.inf for old, new in pairwise(_comparable(runs))]
+
+
+def _comparable(runs: Sequence[Run]) -> list[Run]:
+    """A crack may outgrow its fine cells when all are halved. The run that mends that is compared with those before."""
+    if not runs[-1].sound:
+        return []
+    first = max((number + 1 for number, run in enumerate(runs) if not (run.sound or run.everywhere)), default=0)
+    return [run for run in runs[first:] if run.sound]
 
 
 def error(runs: Sequence[Run], tolerance: float) -> float:
@@ -31,6 +38,7 @@ def error(runs: Sequence[Run], tolerance: float) -> float:
     Infinite unless one of the last two runs has done that, and the changes are shrinking.
     """
     found, floor = changes(runs), _FLOOR * tolerance
+    runs = _comparable(runs)
     since = next((count for count in (1, 2) if len(found) >= count and runs[-count].everywhere), None)
     if since is None:
         return math.inf
