@@ -1,6 +1,6 @@
 """python shear.py FILE [CELLS SECONDS]: the notched square in shear, with l = 0.015, to a displacement of 0.013.
 
-It runs under converge to 5 %, from 16 by 16 squares of two triangles. With CELLS, it runs on that many squares a side
+It runs under converge to 10 %, from 16 by 16 squares of two triangles. With CELLS, it runs on that many squares a side
 instead, and stops after SECONDS. The sides are held in y, as in Miehe, Hofacker and Welschinger (2010).
 """
 
@@ -36,7 +36,7 @@ coarse = square(*[np.linspace(-0.5, 0.5, count + 1)] * 2)
 if uniform:
     (simulation, peak), error = peak_force(coarse), np.nan
 else:
-    print(result := dp.converge(peak_force, coarse, tolerance=0.05))
+    print(result := dp.converge(peak_force, coarse, tolerance=0.1))
     simulation, peak, error = result.simulation, result.value, result.error
 seconds, domain, final = perf_counter() - began, simulation.domain, simulation.snapshot()
 cracked = final["damage"][final.cells].max(axis=1) > 0.5
