@@ -11,7 +11,7 @@ from support import ELASTIC, POISSON, YIELD, YOUNG, box, long, measured, rectang
 
 import dplast as dp
 from dplast.convergence import evidence
-from dplast.plate import plate_mesh
+from dplast.plate import PROBES, TIMES, Plate, plate_mesh
 
 pytestmark = pytest.mark.filterwarnings("error::dplast.DplastWarning")
 ROLLERS = [dp.Displacement("left", x=0), dp.Displacement("bottom", y=0)]
@@ -133,6 +133,16 @@ def heated_ball():
     return problem, dp.line_mesh(np.linspace(0, 1, 4)), -YOUNG * 1e-5 * 97 / (1 - POISSON)
 
 
+def plate():
+    """The paper's, uncoupled, at its peak. CalculiX 2.20 gives the value on 96 and on 384 quadratic cells alike."""
+
+    def problem(domain):
+        simulation = Plate(coupling="uncoupled").simulation(domain)
+        return simulation, simulation.run(TIMES[:16], PROBES)["ux_A"][-1]
+
+    return problem, plate_mesh(4), 0.08960
+
+
 CASES = {
     "hole": lambda: hole(1),
     "hole, quadratic": lambda: hole(2),
@@ -147,6 +157,7 @@ CASES = {
     "cantilever": cantilever,
     "early pulse": early_pulse,
     "heated ball": heated_ball,
+    "plate": plate,
 }
 QUICK = ["hole", "front", "quadrilaterals", "half open sides", "early pulse"]
 

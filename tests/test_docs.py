@@ -184,3 +184,20 @@ def test_the_citation_and_a_runs_folder_have_the_version(tmp_path):
     transport = dp.Transport(dp.line_mesh([0, 0.5, 1]), dp.Diffusivity(1), [dp.Concentration("left", 1)])
     dp.Simulation(transport=transport).run([0], output="run")
     assert json.loads((tmp_path / "run" / "run.json").read_text())["dplast"] == dp.__version__
+
+
+@pytest.mark.long
+def test_the_block_keeps_more_tritium_after_each_pulse_and_its_balance_closes():
+    history = demo("monoblock")["history"]
+    assert (np.diff(history["content"][::4]) > 0).all()
+    balance = history["supplied"] + history["added_by_bounds"] - history["decayed"]
+    np.testing.assert_allclose(history["stored"], balance, atol=1e-8 * history["stored"].max())
+    assert history["kappa_max"][-1] > 0
+
+
+@pytest.mark.long
+def test_hydrogen_lowers_the_threshold_and_plasticity_raises_the_resistance():
+    script = demo("resistance_curves")
+    assert (np.diff(script["thresholds"]) < 0).all()
+    griffith = (210e3 * script["toughness"](0) / (1 - 0.3**2) / 1000) ** 0.5
+    assert griffith < script["thresholds"][0] < script["curves"][0]["time"][-1]
