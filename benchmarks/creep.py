@@ -19,14 +19,15 @@ A, N, STRESS, TIMES = 1e-16, 5, 60, [10, 1000]
 
 
 def write_mesh(n):
-    """A bar of radius 5, which a smooth groove narrows to 3."""
+    """A bar of radius 5, which a smooth groove narrows to 3. The cells are graded towards its root."""
     label = 1 + np.arange((2 * n + 1) * (4 * n + 1)).reshape(2 * n + 1, -1)
     t = np.linspace(0, 1, 2 * n + 1)
-    heights = np.interp(np.arange(4 * n + 1) / 2, np.arange(2 * n + 1), 3 * t + 9 * t**2)
+    heights = np.interp(np.arange(4 * n + 1) / 2, np.arange(2 * n + 1), 1.5 * t + 3 * t**2 + 7.5 * t**4)
     radii = 5 - 2 * np.exp(-((heights / 1.5) ** 2))
+    shares = np.interp(np.arange(2 * n + 1) / 2, np.arange(n + 1), 1 - (1 - t[::2]) ** 1.7)
     lines = ["*NODE"]
     lines += [
-        f"{label[i, j]}, {i / (2 * n) * radii[j]:.12g}, {heights[j]:.12g}"
+        f"{label[i, j]}, {shares[i] * radii[j]:.12g}, {heights[j]:.12g}"
         for i, j in np.ndindex(label.shape)
         if not i % 2 * (j % 2)
     ]

@@ -1,4 +1,4 @@
-"""A notched bar oxidises in a slow tensile test. The scale swells, yields, and uses up what ductility it has left.
+"""A notched bar oxidises in a slow tensile test. The scale swells, yields, creeps, and uses up its ductility.
 
 Units: mm, hours, MPa. c is oxygen, as a share of what the finished scale binds. All values are illustrative.
 """
@@ -23,10 +23,12 @@ sides["surface"] = lambda r, z: (r > 2 - 1e-9) | (np.hypot(r - 2, z) < 0.7 + 1e-
 domain = dp.Domain(dp.generate_mesh(section, size=0.12, order=2).mesh, sides)
 
 # `scale` goes from 0 in the metal to 1. It is stiffer, stronger and larger than the metal, and far less ductile.
+# Only the scale creeps.
 alloy = dp.Solid(
     dp.Elasticity(lambda scale: 90e3 + 60e3 * scale, 0.3),
     lambda kappa, scale: 250 + 150 * scale + 2000 * kappa,
     swelling=dp.Swelling(0.012, of="scale"),
+    creep=lambda von_mises, scale: 3e-5 * scale * (von_mises / 400) ** 3,
 )
 supports = [dp.Displacement("middle", y=0), dp.Displacement("end", y=lambda t: 1.5e-4 * t)]
 mechanics = dp.Mechanics(domain, alloy, "axisymmetric", supports, degree=2, solver="direct")

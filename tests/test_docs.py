@@ -165,6 +165,7 @@ def test_the_scale_yields_in_compression_and_is_then_pulled_apart_at_the_root():
     script = demo("oxidation")
     history = script["history"]
     assert history["sigma_yy_root"].min() < -400 < 400 < history["sigma_yy_root"][-1]
+    assert history["creep_strain_max"][-1] > 1e-3
     assert history["kappa_shank"][-1] < 0.03 < history["kappa_root"][-1]
     np.testing.assert_allclose(history["stored"], history["supplied"] + history["added_by_bounds"], rtol=1e-8)
 
