@@ -287,10 +287,10 @@ def heated_wall():
 def heated_block():
     """Each program's error is that of its steps. FESTIM's are of first order, which gives its limit."""
     ours, theirs = in_turns("wall", {"dplast": {}, "festim": {}}, "block", FESTIM_GROWTH).values()
-    [finer] = in_turns("wall", {"festim": {}}, "block", FESTIM_GROWTH / 2, rounds=1).values()
+    [coarser] = in_turns("wall", {"festim": {}}, "block", 2 * FESTIM_GROWTH, rounds=1).values()
     [tight] = in_turns("wall", {"dplast": {}}, "block", 0, 1e-6, rounds=1).values()
-    found = [np.array([run[name] for name in WALL]) for run in (ours, theirs, tight, finer)]
-    limits = found[2], 2 * found[3] - found[1]
+    found = [np.array([run[name] for name in WALL]) for run in (ours, theirs, tight, coarser)]
+    limits = found[2], 2 * found[1] - found[3]
     errors = [np.abs(values / limit - 1).max() for values, limit in zip(found, limits, strict=False)]
     work, *rest, details = beside_festim_with_heat("Heated block with traps", ours, theirs, errors)
     yield work, *rest, f"{details}; {agree(limits[0] / limits[1], np.ones(1), 0.02)}"
