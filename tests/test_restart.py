@@ -10,6 +10,7 @@ import signal
 import time
 
 import cracking
+import isotopes
 import kinetic
 import numpy as np
 import pytest
@@ -158,6 +159,14 @@ def test_a_stored_run_with_layers_finite_strain_and_damage_resumes(folder, store
     assert_histories_agree(resumed, {name: whole[name] for name in ("time", *names)}, 1e-3)
     np.testing.assert_array_equal(resumed["c_P"][:2], dp.read_history(DATA / stored_name)["c_P"])
     assert resumed.snapshots[0.2]["damage"].max() == pytest.approx(whole["damage_max"][1], rel=1e-3)
+
+
+def test_a_stored_run_with_heat_two_species_and_creep_resumes(folder):
+    resumed = isotopes.run(shutil.copytree(DATA / "format4_isotopes", folder / "run"))
+    whole = isotopes.run(folder / "whole")
+    assert resumed["A_c_P"][0] == dp.read_history(DATA / "format4_isotopes")["A_c_P"][0]
+    names = ("time", "T_P", "A_c_P", "B_shared_content", "B_decayed", "creep_strain_P", "sigma_yy_P", "heat_supplied")
+    assert_histories_agree(resumed, {name: whole[name] for name in names}, 1e-3)
 
 
 def test_a_stored_run_with_rate_laws_that_ended_between_two_times_resumes(folder):
