@@ -1,0 +1,1 @@
+"""The benchmarks, by subject. Each is a generator of rows of the table."""
