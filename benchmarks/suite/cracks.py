@@ -66,5 +66,9 @@ def shear():
 
 def surface_flaw():
     run = measure("surface_flaw", "mpiexec", "-n", 2, sys.executable, HERE.parent / "demos" / "surface_flaw.py")
-    unknowns = re.search(r"[\d,]+ unknowns", (WORK / "surface_flaw.log").read_text())[0]
+    said = (WORK / "surface_flaw.log").read_text()
+    strength = re.search(r"has converged to ([\d.]+)", said)
+    unknowns, force = re.search(r"([\d,]+ unknowns); the last force is (\S+)", said).groups()
+    if not strength or float(force) > 0.02 * float(strength[1]):
+        sys.exit(f"The bar has not converged, or has not parted:\n{said}")
     yield row("Surface flaw to separation, on 2 ranks: minutes", run.seconds / 60, 15, f"{run} a rank; {unknowns}")
