@@ -46,11 +46,12 @@ def charged_square():
 
 
 def shear():
+    measure("shear_first", *script("shear", "run.csv", 4, 60))  # compiles the kernels
     ours = measure("shear", *script("shear", "run.csv"), history="run.csv").history
     # The error of a crack is set by the cells along it, so a uniform mesh of those has the same.
     count = 2 * round(2**-0.5 / float(ours["edge"]))
     even = measure(
-        "shear_uniform", *script("shear", "run.csv", count, 5.5 * ours["seconds"]), history="run.csv"
+        "shear_uniform", *script("shear", "run.csv", count, 8 * ours["seconds"]), history="run.csv"
     ).history
     details = (
         f"{ours['cells']:,.0f} against {even['cells']:,.0f}; peak {ours['peak']:.1f} ± {100 * ours['error']:.1f} %"
@@ -58,9 +59,9 @@ def shear():
     yield row(
         "Crack in shear: cells of a uniform mesh over converge's", even["cells"] / ours["cells"], 10, details, True
     )
-    details = f"{ours['seconds']:.0f} s in all; the uniform run was stopped at {even['reached']:.4f} of 0.013"
+    details = f"{ours['seconds']:.0f} s in all; the uniform run reached {even['reached']:.4f} of 0.013"
     yield row(
-        "... time, at least", even["seconds"] / ours["seconds"], 5, f"{details}, at a peak of {even['peak']:.1f}", True
+        "... time, at least", even["seconds"] / ours["seconds"], 5, f"{details}, with a peak of {even['peak']:.1f}", True
     )
 
 
