@@ -65,7 +65,8 @@ def test_a_bar_that_is_pulled_at_a_constant_rate():
 @long_on_two_ranks
 @pytest.mark.parametrize("plane", [False, long(True)])
 def test_a_tube_under_pressure(plane):
-    a, b, p = 1, 2, 50
+    """The sum of the stresses is the same at any angle, so four cells around the sector are enough for it."""
+    a, b, r, p = 1, 2, 1.55, 50
     if plane:
         domain, supports = (
             sector(rectangle(10, 4, quadrilateral=True), a, b),
@@ -77,12 +78,11 @@ def test_a_tube_under_pressure(plane):
     mechanics = dp.Mechanics(
         domain, dp.Solid(ELASTIC, creep=norton), hypothesis, [*supports, dp.Pressure("left", p)], 2
     )
-    history = run(mechanics, times=[4e4, 5e4], probes={"A": (1.5, 0)[: 1 + plane]})
+    history = run(mechanics, times=[4e4, 5e4], probes={"A": (r, 0)[: 1 + plane]})
     m = (b / a) ** (2 / N) - 1
-    assert_close(
-        history["sigma_yy_A" if plane else "sigma_zz_A"], p * ((2 / N - 1) * (b / 1.5) ** (2 / N) + 1) / m, 5e-3
-    )
-    assert_close(np.diff(history["ux_A"]) / 1e4, 3**0.5 / 2 * A * (3**0.5 * p / (N * m)) ** N * b**2 / 1.5, 5e-3)
+    radial, hoop = p * (1 - (b / r) ** (2 / N)) / m, p * ((2 / N - 1) * (b / r) ** (2 / N) + 1) / m
+    assert_close(history["sigma_xx_A"] + history["sigma_yy_A" if plane else "sigma_zz_A"], radial + hoop, 5e-3)
+    assert_close(np.diff(history["ux_A"]) / 1e4, 3**0.5 / 2 * A * (3**0.5 * p / (N * m)) ** N * b**2 / r, 5e-3)
 
 
 PRIMARY = {  # each makes a strain of 1e-6 stress sqrt(t)

@@ -159,7 +159,7 @@ def test_a_capacity_that_reads_the_time():
     [
         (lambda: slab(), "spherical", 1 / 6),
         (lambda: rectangle(40, 1, quadrilateral=True), "axisymmetric", 1 / 4),
-        long(lambda: box(20, 2, 2), None, 1 / 2),
+        long(lambda: box(20, 2, 2, (1, 0.1, 0.1)), None, 1 / 2),
     ],
 )
 def test_a_source_in_a_sphere_a_rod_and_a_slab(domain, hypothesis, rise):

@@ -186,9 +186,9 @@ def test_two_rings_agree_in_small_scale_yielding(kinematics):
 @pytest.mark.long
 def test_a_ring_outside_the_damage_measures_the_applied_field():
     domain = slit()
-    history = applied(domain, SOLID, 700, fracture=dp.Fracture(domain, 2.7, 0.016, model="AT1"))
+    history = applied(domain, SOLID, 900, fracture=dp.Fracture(domain, 2.7, 0.016, model="AT1"))
     assert history["damage_max"] > 0.1
-    assert_close([history["K_A"], history["K_B"]], 700, 0.01)
+    assert_close([history["K_A"], history["K_B"]], 900, 0.01)
 
 
 def test_a_crack_that_is_turned_has_the_same_k():
