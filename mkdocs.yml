@@ -7,7 +7,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
-plugins: [search, offline]
+plugins: [search]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
 not_in_nav: /files/
 markdown_extensions:
