@@ -60,9 +60,8 @@ def shear():
         "Crack in shear: cells of a uniform mesh over converge's", even["cells"] / ours["cells"], 10, details, True
     )
     details = f"{ours['seconds']:.0f} s in all; the uniform run reached {even['reached']:.4f} of 0.013"
-    yield row(
-        "... time, at least", even["seconds"] / ours["seconds"], 5, f"{details}, with a peak of {even['peak']:.1f}", True
-    )
+    details += f", with a peak of {even['peak']:.1f}"
+    yield row("... time, at least", even["seconds"] / ours["seconds"], 5, details, True)
 
 
 def surface_flaw():
