@@ -120,13 +120,6 @@ def test_a_later_format_is_refused(stopped):
         resumable.run(stopped)
 
 
-@contextlib.contextmanager
-def default_interrupt():
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
 def test_ctrl_c_finishes_the_row_and_can_be_resumed(folder, reference):
     from dplast.plate import TIMES, Plate
 
@@ -140,7 +133,7 @@ def test_ctrl_c_finishes_the_row_and_can_be_resumed(folder, reference):
         return plate.run(TIMES, {"A": (18, 0)}, folder, columns={"key": press}, paraview=False, **options)
 
     pressed = []
-    with default_interrupt(), pytest.raises(KeyboardInterrupt) as interrupt:
+    with pytest.raises(KeyboardInterrupt) as interrupt:
         run()
     assert len(interrupt.value.history["time"]) == len(dp.read_history(folder)["time"]) == 14
     with pytest.raises(dp.InputError, match=r"unfinished run.*resume=True"):
