@@ -82,6 +82,8 @@ def test_a_tube_under_pressure(plane):
     m = (b / a) ** (2 / N) - 1
     radial, hoop = p * (1 - (b / r) ** (2 / N)) / m, p * ((2 / N - 1) * (b / r) ** (2 / N) + 1) / m
     assert_close(history["sigma_xx_A"] + history["sigma_yy_A" if plane else "sigma_zz_A"], radial + hoop, 5e-3)
+    if not plane:
+        assert_close(history["sigma_zz_A"], hoop, 5e-3)
     assert_close(np.diff(history["ux_A"]) / 1e4, 3**0.5 / 2 * A * (3**0.5 * p / (N * m)) ** N * b**2 / r, 5e-3)
 
 

@@ -136,8 +136,8 @@ def test_a_bar_that_is_safe_in_air_fails_in_hydrogen_and_later_under_less_load(t
 def test_only_galerkin_goes_negative_in_the_concrete(capsys):
     demo("concrete_moisture")
     least = dict(re.findall(r"(\w+): least c = (\S+);", capsys.readouterr().out))
-    assert float(least["CG"]) < -0.01
-    assert all(0 <= float(least[name]) < np.finfo(float).eps for name in ("NN", "Conservative"))
+    assert float(least["CG"]) < -0.01 < float(least["NN"]) == 0
+    assert 0 <= float(least["Conservative"]) < np.finfo(float).eps
 
 
 @pytest.mark.long
