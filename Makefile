@@ -1,5 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+INSTALLER := setup.cfg $(wildcard scripts/*.sh) scripts/launchers.py
+# A route that is asked for has its own stamp, so that it is not passed over.
+READY := .venv/ready$(addprefix -,$(DPLAST_STACK))
 
 export OMP_NUM_THREADS ?= 1
 ifeq ($(shell id -u),0)
@@ -7,12 +10,12 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 endif
 
-on_two_ranks = mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest $(1) --color=no : \
+on_two_ranks = $(BIN)/mpiexec --oversubscribe --timeout 900 -n 1 $(BIN)/python -m pytest $(1) --color=no : \
 	-n 1 $(BIN)/python -m pytest $(1) -qq --color=no --disable-warnings
 
 .PHONY: demo docs gallery setup study bench test test-long verification validation lint
 
-demo: setup
+demo: $(READY)-to-run
 	$(BIN)/python demos/plate_hole.py
 
 docs: setup
@@ -21,10 +24,14 @@ docs: setup
 gallery: setup
 	$(BIN)/python scripts/gallery.py
 
-setup: .venv/ready
+setup: $(READY)
 
-.venv/ready: setup.cfg scripts/setup.sh scripts/build-stack.sh scripts/common.sh
+$(READY): $(INSTALLER)
 	PYTHON="$(PYTHON)" bash scripts/setup.sh
+	touch $@ $@-to-run
+
+$(READY)-to-run: $(INSTALLER)
+	PYTHON="$(PYTHON)" bash scripts/setup.sh --no-dev
 	touch $@
 
 study: setup

@@ -1,45 +1,82 @@
 #!/usr/bin/env bash
-# setup.sh [--stack-only] [VENV]: make a virtual environment (default .venv) with Firedrake,
-# this checkout and its development tools. --stack-only leaves the last two out.
+# setup.sh [--stack-only | --no-dev] [VENV]: make a virtual environment (default .venv) with Firedrake,
+# this checkout and its development tools. --no-dev leaves the tools out, and --stack-only the checkout too.
 #
-# PYTHON picks the interpreter, DPLAST_CACHE the folder that keeps the compiled stack.
+# DPLAST_STACK says where Firedrake comes from: existing, conda or apt. PYTHON picks the interpreter
+# for the first and the last, and DPLAST_CACHE the folder that keeps what is compiled.
 set -euo pipefail
-scripts=$(cd "$(dirname "$0")" && pwd)
+scripts=$(CDPATH='' cd "$(dirname "$0")" && pwd)
 source "$scripts/common.sh"
 
-stack_only=false
-if [ "${1:-}" = --stack-only ]; then
-    stack_only=true
-    shift
-fi
 checkout=$(dirname "$scripts")
-venv=$(realpath -m "${1:-$checkout/.venv}")
+package="${checkout}[dev]"
+case ${1:-} in
+--stack-only) package="" && shift ;;
+--no-dev) package="${checkout}[vtk]" && shift ;;
+-*) die "unknown option $1. Usage: setup.sh [--stack-only | --no-dev] [VENV]" ;;
+esac
+forced=${DPLAST_STACK:-}
+case $forced in
+"" | existing | conda | apt) ;;
+*) die "DPLAST_STACK is '$forced'. It must be existing, conda or apt." ;;
+esac
+venv=$(folder "${1:-$checkout/.venv}")
+cache=${DPLAST_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dplast}
 python=${PYTHON:-python3}
-cache=$(realpath -m "${DPLAST_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dplast}")
 log=$venv/setup.log
-mkdir -p "$venv"
 export OMP_NUM_THREADS=1
+WITHOUT_ROOT="
+Or do without root, and with less waiting. $GET_CONDA"
 
-# An activated .venv is what we are about to fill, not a Firedrake to borrow.
-if [ "$("$python" -c 'import sys; print(sys.prefix)' 2>/dev/null)" = "$venv" ]; then
-    python=$(cat "$venv/base-python")
-fi
+imports_firedrake() { (cd / && "$1" -c 'import firedrake') >/dev/null 2>&1; }
 
-if ! "$python" -c 'import ensurepip, os, sysconfig
-assert os.path.exists(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null; then
-    need_packages python3 python3-venv python3-dev ca-certificates
-fi
-"$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
-    die "'$python' is not Python 3.11 or newer. Name one with: make setup PYTHON=/path/to/python"
-python=$("$python" -c 'import sys; print(sys.executable)')
+# Print the route on which the environment was made, if it was. Release 0.2.0 did not write that down.
+earlier_route() {
+    if [ -e "$venv/route" ]; then
+        cat "$venv/route"
+    elif ls "$venv"/lib/python*/site-packages/firedrake.pth >/dev/null 2>&1; then
+        echo existing
+    elif [ -e "$venv/base-python" ]; then
+        echo apt
+    elif imports_firedrake "$venv/bin/python"; then
+        echo existing
+    fi
+}
+
+best_route() {
+    if imports_firedrake "$python"; then
+        echo existing
+    elif find_conda >/dev/null; then
+        echo conda
+    elif has apt-get; then
+        echo apt
+    else
+        die "$python does not import Firedrake, and there is neither conda nor apt to install it with. $GET_CONDA"
+    fi
+}
+
+check_python() {
+    "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+        die "'$python' is not Python 3.11 or newer. Name one with: make setup PYTHON=/path/to/python"
+}
 
 make_venv() {
-    "$python" -m venv "$venv"
+    # venv would keep a link to an interpreter that has gone.
+    [ -e "$venv/bin/python" ] || rm -f "$venv"/bin/python*
+    echo "$route" >"$venv/route"
     echo "$python" >"$venv/base-python"
+    "$python" -m venv --without-pip "$venv"
+}
+
+# An environment's pip lacks its script if the interpreter's own is seen first.
+add_pip() {
+    "$venv/bin/python" -m ensurepip --default-pip ||
+        "$python" -m pip --python "$venv/bin/python" install --ignore-installed pip
 }
 
 borrow_firedrake() {
     make_venv
+    [ -x "$venv/bin/pip" ] || add_pip
     # --system-site-packages would miss a Firedrake that is itself in a virtual environment.
     "$python" -c 'import site, sys
 for path in sys.path:
@@ -48,30 +85,84 @@ for path in sys.path:
         >"$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/firedrake.pth"
 }
 
-install_firedrake() {
+install_wheels() {
     make_venv
-    "$venv/bin/pip" install --no-deps "$stack"/wheels/*.whl
-    "$venv/bin/pip" install -c "$stack/constraints.txt" "firedrake[vtk]==$FIREDRAKE_VERSION"
+    [ -x "$venv/bin/pip" ] || add_pip
+    "$venv/bin/python" -m pip install --no-deps "$stack"/wheels/*.whl
+    "$venv/bin/python" -m pip install -c "$stack/constraints.txt" "firedrake[vtk]==$FIREDRAKE_VERSION"
 }
 
-constraints=()
-if (cd / && "$python" -c 'import firedrake') >/dev/null 2>&1; then
+use_existing() {
+    if imports_firedrake "$venv/bin/python"; then
+        say "Using the Firedrake that $venv has; nothing is compiled."
+        return
+    fi
+    imports_firedrake "$python" || die "'$python' does not import Firedrake. Load or activate the one that you have, \
+or name its interpreter with PYTHON=/path/to/python. For another route, remove $venv and unset DPLAST_STACK."
+    check_python
+    python=$("$python" -c 'import sys; print(sys.executable)')
     say "Using the Firedrake that $python imports; nothing is compiled."
     logged "linking $venv to it" borrow_firedrake
-else
+}
+
+use_conda() {
+    [ -e "$venv/base-python" ] || [ ! -e "$venv/bin/python" ] ||
+        die "$venv has a Python of its own, and conda's PETSc needs conda's. Name a new folder, or set DPLAST_STACK=apt."
+    [ "${PYTHON:-python3}" = python3 ] || say "PYTHON is not used, for conda brings its own. DPLAST_STACK=apt would use it."
+    stack=$(folder "$cache")/firedrake$FIREDRAKE_VERSION-petsc$PETSC_VERSION-conda-$(uname -m)
+    bash "$scripts/conda-stack.sh" "$stack"
+    python=$stack/env/bin/python
+    unset PYTHONHOME PYTHONPATH
+    export PYTHONNOUSERSITE=1
+    say "Filling $venv. Log: $log"
+    logged "linking it to Firedrake" borrow_firedrake
+}
+
+use_apt() {
+    local interpreter
+    has apt-get || die "DPLAST_STACK=apt needs Debian's apt, which is not here. $GET_CONDA"
+    if ! "$python" -c 'import ensurepip, os, sysconfig
+assert os.path.exists(sysconfig.get_path("include") + "/Python.h")' 2>/dev/null; then
+        need_packages python3 python3-venv python3-dev ca-certificates
+    fi
+    check_python
+    python=$("$python" -c 'import sys; print(sys.executable)')
     interpreter=$("$python" -c 'import hashlib, platform, sys
 home = hashlib.sha256(sys.base_prefix.encode()).hexdigest()[:6]
 print(f"py{platform.python_version()}-{home}-{platform.machine()}")')
-    stack=$cache/firedrake$FIREDRAKE_VERSION-petsc$PETSC_VERSION-$interpreter
-    bash "$scripts/build-stack.sh" "$stack" "$python"
-    constraints=(-c "$stack/constraints.txt")
+    stack=$(folder "$cache")/firedrake$FIREDRAKE_VERSION-petsc$PETSC_VERSION-$interpreter
+    WITHOUT_ROOT=$WITHOUT_ROOT bash "$scripts/apt-stack.sh" "$stack" "$python"
     say "Filling $venv (about a minute). Log: $log"
-    logged "installing Firedrake" install_firedrake
+    logged "installing Firedrake" install_wheels
+}
+
+# pip must not replace the packages that Firedrake was compiled against.
+install_dplast() {
+    "$venv/bin/python" -c 'from importlib.metadata import version
+for name in ("numpy", "mpi4py", "petsc4py", "h5py"):
+    print(f"{name}=={version(name)}")' >"$venv/constraints.txt"
+    "$venv/bin/python" -m pip install --no-compile -c "$venv/constraints.txt" -e "$package"
+}
+
+check_stack() {
+    "$venv/bin/python" "$scripts/launchers.py"
+    cd /
+    unset PYTHONDONTWRITEBYTECODE
+    "$venv/bin/python" -c 'import firedrake as fd
+for package in ("hypre", "mumps"):
+    assert fd.PETSc.Sys.hasExternalPackage(package), f"this PETSc was built without {package}"
+assert abs(fd.assemble(1 * fd.dx(fd.UnitIntervalMesh(2))) - 1) < 1e-12, "a compiled kernel gave a wrong length"'
+}
+
+route=$(earlier_route)
+if [ -z "$route" ]; then
+    route=${forced:-$(best_route)}
+elif [ "${forced:-$route}" != "$route" ]; then
+    die "$venv was made with DPLAST_STACK=$route. Remove it to make one with DPLAST_STACK=$forced."
+elif [ -e "$venv/base-python" ] && [ -x "$(cat "$venv/base-python")" ]; then
+    python=$(cat "$venv/base-python")
 fi
 
-if ! $stack_only; then
-    logged "installing dplast" "$venv/bin/pip" install "${constraints[@]}" -e "$checkout[dev]"
-fi
-logged "checking PETSc" "$venv/bin/python" -c 'import firedrake
-for package in ("hypre", "mumps"):
-    assert firedrake.PETSc.Sys.hasExternalPackage(package), f"this PETSc was built without {package}"'
+"use_$route"
+[ -z "$package" ] || logged "installing dplast" install_dplast
+logged "checking PETSc and the compiler" check_stack

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# build-stack.sh DIR PYTHON: build PETSc, and wheels of h5py, petsc4py and Firedrake, in DIR.
+# apt-stack.sh DIR PYTHON: build PETSc, and wheels of h5py, petsc4py and Firedrake, in DIR.
 #
 # Only Debian and PyPI packages are fetched. A finished stage leaves a stamp, so a second
 # call carries on where the first stopped. DIR must not move: the wheels link by absolute
@@ -7,16 +7,10 @@
 set -euo pipefail
 source "$(dirname "$0")/common.sh"
 
-stack=$1
+enter_stack "$1"
 python=$2
-log=$stack/build.log
 sources=$stack/petsc-$PETSC_VERSION
 hypre_headers=/usr/include/hypre
-mkdir -p "$stack/stamps"
-cd "$stack"
-
-exec 9>lock
-flock -n 9 || { say "Waiting for another installer that is using $stack"; flock 9; }
 
 [ -e stamps/firedrake ] ||
     say "Building PETSc $PETSC_VERSION and Firedrake $FIREDRAKE_VERSION in $stack.
@@ -106,12 +100,6 @@ build_bindings() {
 build_firedrake() {
     CC=mpicc CXX=mpicxx CFLAGS='-O2 -g0' CXXFLAGS='-O2 -g0' build_wheel "firedrake==$FIREDRAKE_VERSION"
     rm -rf "$sources" "$sources.tar.gz"
-}
-
-stage() {
-    [ ! -e "stamps/$1" ] || return 0
-    logged "$2" "$3"
-    touch "stamps/$1"
 }
 
 stage tools "[1/5] build tools" build_tools
