@@ -66,10 +66,10 @@ enter_stack() {
     flock -n 9 || { say "Waiting for any other installer that is using $stack"; flock 9 || true; }
 }
 
-# stage NAME LABEL COMMAND: run COMMAND, unless an earlier call has finished it.
+# stage NAME LABEL COMMAND...: run COMMAND, unless an earlier call has finished it.
 stage() {
     [ ! -e "stamps/$1" ] || return 0
-    logged "$2" "$3"
+    logged "${@:2}"
     touch "stamps/$1"
 }
 

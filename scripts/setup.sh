@@ -12,7 +12,7 @@ checkout=$(dirname "$scripts")
 package="${checkout}[dev]"
 case ${1:-} in
 --stack-only) package="" && shift ;;
---no-dev) package="${checkout}[vtk]" && shift ;;
+--no-dev) package=$checkout && shift ;;
 -*) die "unknown option $1. Usage: setup.sh [--stack-only | --no-dev] [VENV]" ;;
 esac
 forced=${DPLAST_STACK:-}
