@@ -5,6 +5,7 @@ INSTALLER := setup.cfg $(wildcard scripts/*.sh) scripts/launchers.py
 READY := .venv/ready$(addprefix -,$(DPLAST_STACK))
 
 export OMP_NUM_THREADS ?= 1
+unexport PYTHONDONTWRITEBYTECODE
 ifeq ($(shell id -u),0)
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1

@@ -29,13 +29,13 @@ def find(name: str, *first: Path) -> Path | None:
     return Path(found) if found else None
 
 
-def write(name: str, program: Path, first: Path, variables: dict[str, str]) -> None:
-    """A launcher of ``program``, which finds others in the folder ``first``. A program of that name stays."""
+def write(name: str, command: list[str | Path], first: Path = BIN, **variables: str) -> None:
+    """A launcher of ``command``, which finds programs in the folder ``first``. A program of that name stays."""
     launcher = BIN / name
     if launcher.exists() and MARK.encode() not in launcher.read_bytes():
         return
     settings = [f'PATH={shlex.quote(str(first))}:"$PATH"', *(f"{key}={value}" for key, value in variables.items())]
-    launcher.write_text(f'#!/bin/sh\n{MARK}\nexport {" ".join(settings)}\nexec {shlex.quote(str(program))} "$@"\n')
+    launcher.write_text(f'#!/bin/sh\n{MARK}\nexport {" ".join(settings)}\nexec {shlex.join(map(str, command))} "$@"\n')
     launcher.chmod(0o755)
 
 
@@ -47,11 +47,12 @@ def main() -> None:
     compilers = {name: found for name in names if (found := find(name, *conda))}
     for name, compiler in compilers.items():
         if name == compiler.name:
-            write(name, compiler, compiler.parent, variables)
+            write(name, [compiler], compiler.parent, **variables)
     if mpiexec := find("mpiexec", *(compiler.parent for compiler in compilers.values())):
-        write("mpiexec", mpiexec, BIN, {})
+        write("mpiexec", [mpiexec])
     elif not (BIN / "mpiexec").exists():
         print("There is no mpiexec on the path. Use this system's own launcher for MPI.", file=sys.stderr)
+    write("pip", [sys.executable, "-m", "pip"])  # a pip that came with Firedrake has no script here
     Path(sysconfig.get_path("purelib"), "dplast-path.pth").write_text(FIRST_ON_PATH)
 
 

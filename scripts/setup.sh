@@ -25,6 +25,7 @@ cache=${DPLAST_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dplast}
 python=${PYTHON:-python3}
 log=$venv/setup.log
 export OMP_NUM_THREADS=1
+unset PYTHONDONTWRITEBYTECODE # pip is told to leave that to the first import
 WITHOUT_ROOT="
 Or do without root, and with less waiting. $GET_CONDA"
 
@@ -68,26 +69,22 @@ make_venv() {
     "$python" -m venv --without-pip "$venv"
 }
 
-# An environment's pip lacks its script if the interpreter's own is seen first.
-add_pip() {
-    "$venv/bin/python" -m ensurepip --default-pip ||
-        "$python" -m pip --python "$venv/bin/python" install --ignore-installed pip
-}
+add_pip() { "$venv/bin/python" -m pip --version || "$venv/bin/python" -m ensurepip --default-pip; }
 
 borrow_firedrake() {
     make_venv
-    [ -x "$venv/bin/pip" ] || add_pip
     # --system-site-packages would miss a Firedrake that is itself in a virtual environment.
     "$python" -c 'import site, sys
 for path in sys.path:
     if path.endswith("-packages"):
         print(f"import site; site.addsitedir({path!r})")' \
         >"$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/firedrake.pth"
+    add_pip
 }
 
 install_wheels() {
     make_venv
-    [ -x "$venv/bin/pip" ] || add_pip
+    add_pip
     "$venv/bin/python" -m pip install --no-deps "$stack"/wheels/*.whl
     "$venv/bin/python" -m pip install -c "$stack/constraints.txt" "firedrake[vtk]==$FIREDRAKE_VERSION"
 }
@@ -147,7 +144,6 @@ for name in ("numpy", "mpi4py", "petsc4py", "h5py"):
 check_stack() {
     "$venv/bin/python" "$scripts/launchers.py"
     cd /
-    unset PYTHONDONTWRITEBYTECODE
     "$venv/bin/python" -c 'import firedrake as fd
 for package in ("hypre", "mumps"):
     assert fd.PETSc.Sys.hasExternalPackage(package), f"this PETSc was built without {package}"
