@@ -1,14 +1,12 @@
 """Reductions over ranks, and errors that every rank raises together."""
 
 import inspect
-import os
 import sys
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +14,7 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from dplast.errors import DplastError, DplastWarning
+from dplast.fem import machine
 
 T = TypeVar("T")
 Comm = MPI.Comm
@@ -80,16 +79,8 @@ def say(comm: Comm, message: str) -> None:
 
 def free_memory(comm: Comm) -> float:
     """The bytes that all ranks together could still take in equal shares, within the limit of a container or a job."""
-    free = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2]
-    with suppress(OSError, IndexError):
-        free = [1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])]
-    with suppress(OSError, IndexError):
-        own = Path("/sys/fs/cgroup", Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for folder in (own, *own.parents):
-            with suppress(OSError, ValueError):  # no limit is written as "max"
-                free.append(int((folder / "memory.max").read_text()))
     machines = comm.allgather(MPI.Get_processor_name())
-    return comm.size * smallest(comm, min(free) / machines.count(machines[comm.rank]))
+    return comm.size * smallest(comm, machine.free_memory() / machines.count(machines[comm.rank]))
 
 
 def warn(comm: Comm, message: str, category: type[Warning] = DplastWarning) -> None:

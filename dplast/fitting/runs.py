@@ -17,7 +17,7 @@ from dplast.fem import parallel
 from dplast.fitting.layout import Layout
 from dplast.fitting.parameters import Parameters
 from dplast.fitting.record import Plan, Record
-from dplast.fitting.workers import in_copies, in_turn, on_ranks, usable_cores
+from dplast.fitting.workers import Copies, in_turn, on_ranks
 from dplast.simulation.supervisor import supervised
 
 
@@ -43,7 +43,8 @@ class Runs:
         check: Callable[[], None],
     ) -> None:
         _check_arguments(model, parameters.names)
-        self._model, self._parameters, self._workers, self._check = model, parameters, workers, check
+        self._model, self._parameters, self._check = model, parameters, check
+        self._copies = Copies(workers, check)
         self.comm, self._progress = parallel.world(), progress
         self._apart = self.comm.size > 1 and workers != 1  # whether each rank makes runs of its own
         self.count = 0
@@ -55,7 +56,7 @@ class Runs:
     def first(self, point: np.ndarray, layout: Layout | None = None) -> Outcome:
         """On every rank, and with any error raised. Without a ``layout``, the result sets it."""
         self.count += 1
-        outcome = self._call(point, Record({}))
+        outcome = self._copies.here(partial(self._call, point, Record({})))
         if self._apart and outcome.record.shared:
             self._apart = False
             self.say("The ranks share the model's mesh, and so each run. A small mesh is faster made inside the model.")
@@ -79,8 +80,8 @@ class Runs:
     def _results(self, tasks: Sequence[Callable[[], Outcome]]) -> Generator[tuple[int, Outcome], None, None]:
         if self._apart:
             yield from on_ranks(tasks, self.comm)
-        elif MPI.COMM_WORLD.size == 1 and min(len(tasks), workers := self._workers or usable_cores(self.comm)) > 1:
-            yield from in_copies(tasks, workers, self._check)
+        elif (count := self._copies.count(tasks)) > 1:
+            yield from self._copies.results(tasks, count)
         else:  # the ranks must agree to the last digit, or their optimisers would part
             yield from map(self.comm.bcast, in_turn(tasks))
 

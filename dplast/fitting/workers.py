@@ -1,33 +1,36 @@
 """Independent tasks on all cores: on the ranks of an MPI job, or else in copies of this process."""
 
+import ctypes
 import gc
+import multiprocessing
 import os
+import pickle
 import resource
 import signal
 import sys
+import threading
+import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from multiprocessing import Pipe
-from multiprocessing.connection import Connection, wait
-from typing import Any, NoReturn, TypeVar
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+from threadpoolctl import ThreadpoolController
 
 from dplast.errors import DplastError
-from dplast.fem import parallel
+from dplast.fem import machine, parallel
 
 T = TypeVar("T")
 Tasks = Sequence[Callable[[], T]]
-
-
-def usable_cores(comm: parallel.Comm) -> int:
-    """No more than there is memory for, if each needs what this process has needed so far."""
-    if not hasattr(os, "sched_getaffinity"):  # outside Linux, a copy of a process may crash in the system's libraries
-        return 1
-    needed = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return max(min(len(os.sched_getaffinity(0)), int(parallel.free_memory(comm) / needed)), 1)
+_INHERITED: list[Callable[[], Any]] = []  # the tasks, in a copy
 
 
 def in_turn(tasks: Tasks[T]) -> Iterator[tuple[int, T]]:
-    """Each of these functions yields the number of a task with its result."""
+    """Yields the number of each task with its result, as the other ways to run them do."""
     return enumerate(task() for task in tasks)
 
 
@@ -44,47 +47,128 @@ def on_ranks(tasks: Tasks[T], comm: parallel.Comm) -> Iterator[tuple[int, T]]:
         yield from results
 
 
-def in_copies(tasks: Tasks[T], workers: int, check: Callable[[], None]) -> Iterator[tuple[int, T]]:
-    """A copy inherits the user's meshes and functions, which could not be sent to it. ``check`` may raise."""
-    with ExitStack() as stack:
-        left: dict[Any, int] = {}  # how many results each pipe has yet to bring
-        for worker in range(min(workers, len(tasks))):
-            numbers = range(worker, len(tasks), workers)
-            receiver, sender = map(stack.enter_context, Pipe(duplex=False))
-            sys.stdout.flush()  # or the copy would print it again
-            if not (process := os.fork()):
-                receiver.close()
-                _work(tasks, numbers, sender)
-            stack.callback(_end, process)
-            sender.close()
-            left[receiver] = len(numbers)
-        while busy := [receiver for receiver, count in left.items() if count]:
-            ready: list[Any] = wait(busy, timeout=0.1)
-            check()
-            for receiver in ready:
-                left[receiver] -= 1
-                yield _received(receiver)
+class Copies:
+    """Runs tasks in forked copies of this process, which inherit meshes and functions that could not be sent.
+
+    A copy has none of the threads of this process, so a library that waits for one of them waits for ever. Copies
+    that stay silent for far longer than any task has taken are therefore ended, and this process does what is left.
+    ``check`` may raise.
+    """
+
+    def __init__(self, workers: int | None, check: Callable[[], None]) -> None:
+        self._workers, self._check = workers, check
+        self._longest = 0.0
+        self._usable = MPI.COMM_WORLD.size == 1 and not multiprocessing.current_process().daemon
+
+    def here(self, task: Callable[[], T]) -> T:
+        """Run a task in this process, and note its time."""
+        result, seconds = _timed(task)
+        self._longest = max(self._longest, seconds)
+        return result
+
+    def count(self, tasks: Tasks[T]) -> int:
+        """How many copies to make. By default there is memory for each to need what this process has needed."""
+        if not self._usable:
+            return 1
+        if self._workers:
+            return min(self._workers, len(tasks))
+        if sys.platform != "linux":  # a copy may crash in the system's libraries
+            return 1
+        needed = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        return min(machine.cores(), int(machine.free_memory() / needed), len(tasks))
+
+    def results(self, tasks: Tasks[T], count: int) -> Iterator[tuple[int, T]]:
+        left = dict(enumerate(tasks))
+        with _started(tasks, count) as numbers:
+            while done := self._wait(numbers, count):
+                for future in done:
+                    result, seconds = _received(future)
+                    self._longest = max(self._longest, seconds)
+                    number = numbers.pop(future)
+                    del left[number]
+                    yield number, result
+        if left:
+            yield from self._finish(left, self._patience(count))
+
+    def _patience(self, count: int) -> float:
+        """In seconds. It changes how long a fit takes, and never what it finds."""
+        return 5 + 10 * self._longest * max(count / machine.cores(), 1)
+
+    def _wait(self, futures: dict[Future[Path], int], count: int) -> set[Future[Path]]:
+        """The next that are done, or none."""
+        deadline = time.monotonic() + self._patience(count)
+        done: set[Future[Path]] = set()
+        while futures and not done and time.monotonic() < deadline:
+            done, _ = wait(futures, timeout=0.1, return_when=FIRST_COMPLETED)
+            self._check()
+        return done
+
+    def _finish(self, left: dict[int, Callable[[], T]], waited: float) -> Iterator[tuple[int, T]]:
+        for number, task in left.items():
+            yield number, self.here(task)
+        if self._longest < waited / 2:  # so the tasks were not to blame
+            self._usable = False
+            parallel.say(
+                MPI.COMM_SELF,
+                f"The workers gave nothing for {waited:.0f} s, perhaps because the model uses threads. The runs are "
+                "made one at a time from here on. Under mpiexec they can still be made side by side.",
+            )
 
 
-def _work(tasks: Tasks[Any], numbers: range, sender: Connection) -> NoReturn:
-    try:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends it
-        gc.freeze()  # a collection would make it copy all of the parent's memory
-        for number in numbers:
-            result = tasks[number]()
-            sys.stdout.flush()
-            sender.send((number, result))
-    finally:
-        os._exit(0)  # MPI and PETSc must be shut down by the parent alone
+def _timed(task: Callable[[], T]) -> tuple[T, float]:
+    began = time.monotonic()
+    return task(), time.monotonic() - began
 
 
-def _received(receiver: Connection) -> Any:
-    try:
-        return receiver.recv()
-    except EOFError:
-        raise DplastError("A worker has ended without a result, perhaps for lack of memory. Try workers=1.") from None
+@contextmanager
+def _started(tasks: Tasks[Any], count: int) -> Iterator[dict[Future[Path], int]]:
+    """Gives the number of the task of each future, and ends the copies afterwards."""
+    _stop_openmp_threads()
+    others = set(multiprocessing.active_children())
+    context = multiprocessing.get_context("fork")
+    with TemporaryDirectory() as folder, ProcessPoolExecutor(count, context, _begin, (tasks,)) as pool:
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)  # MPI has threads
+                numbers = {pool.submit(_run, number, folder): number for number in range(len(tasks))}
+            yield numbers
+        except BrokenExecutor:
+            raise DplastError(
+                "A worker has ended without a result, perhaps for lack of memory. Try workers=1."
+            ) from None
+        finally:
+            for copy in set(multiprocessing.active_children()) - others:
+                copy.kill()  # MPI and PETSc must be shut down by this process alone
 
 
-def _end(process: int) -> None:
-    os.kill(process, signal.SIGKILL)
-    os.waitpid(process, 0)
+def _stop_openmp_threads() -> None:
+    """OpenMP starts them again when it needs them, in this process and in each copy."""
+    soft = ctypes.c_int(1)
+    for library in ThreadpoolController().select(user_api="openmp").info():
+        if pause := getattr(ctypes.CDLL(library["filepath"]), "omp_pause_resource_all", None):
+            pause(soft)
+
+
+def _begin(tasks: Tasks[Any]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends it
+    gc.freeze()  # a collection would make it copy all of the parent's memory
+    _INHERITED[:] = tasks
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _run(number: int, folder: str) -> Path:
+    """The result goes by a file, since the pool would wait for ever for the rest of a long message from a dead copy."""
+    file = Path(folder, str(number))
+    file.write_bytes(pickle.dumps(_timed(_INHERITED[number])))
+    sys.stdout.flush()
+    return file
+
+
+def _received(future: Future[Path]) -> Any:
+    return pickle.loads(future.result().read_bytes())
