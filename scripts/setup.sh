@@ -109,6 +109,7 @@ use_conda() {
     stack=$(folder "$cache")/firedrake$FIREDRAKE_VERSION-petsc$PETSC_VERSION-conda-$(uname -m)
     bash "$scripts/conda-stack.sh" "$stack"
     python=$stack/env/bin/python
+    rm -f "$venv"/bin/python* # they may lead to another cache
     unset PYTHONHOME PYTHONPATH
     export PYTHONNOUSERSITE=1
     say "Filling $venv. Log: $log"
