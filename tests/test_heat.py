@@ -81,7 +81,7 @@ def test_the_heated_wall_with_the_soret_effect():
     assert_close(history["content"][1:], [1.7683e19, 2.0831e19], 0.005)
     assert_close(history["flux_right"][1:], [7.238e13, 2.9336e14], 0.005)
     assert imbalance(history) < 1e-8 * history["content"][-1]
-    assert_close(history["heat_supplied"], 2.6e6 * 5e-3 * (history["temperature"] - 400), 1e-8)
+    assert_close(history["heat_supplied"], 2.6e6 * 5e-3 * (history["temperature"] - 400), 1e-11)
 
 
 def test_the_steady_wall_without_it():

@@ -75,9 +75,7 @@ class Equations:
         self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         self.whole = self.matrix.copy() if self.limiter else self.matrix  # the limiter widens its pattern
         self._work = flux.matrix.createVecLeft()
-        self._pairs = {
-            matrix.handle: matrix.createVecs() for matrix in (flux.matrix, self.matrix, self._mass) if matrix
-        }
+        self._pairs = {matrix.handle: matrix.createVecs() for matrix in (self.matrix, self._mass) if matrix}
         self._fixed_rows = (fixed + self.matrix.owner_range[0]).astype(PETSc.IntType)
 
         # A law's slope may be negative, and the matrix then need not be definite.
@@ -181,8 +179,7 @@ class Equations:
             self._stored = self._capacity.enthalpy(c)
         if swelling := self._potential.swelling:
             self.flux.shift(swelling.shift(self._stored if swelling.total else c))
-        by_edges = self._potential.drives or self._potential.scales or self._sinks
-        outflow = self.flux.outflow(c) if by_edges else self._times(self.flux.matrix, c)
+        outflow = self.flux.outflow(c)
         outflow += self._data.exchange.at(c) - self._data.inflow
         if self._kinetics:
             self._kinetics.update(c)
