@@ -17,6 +17,13 @@ os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def precompiled_headers():
+    from headers import precompile
+
+    precompile()
+
+
 @pytest.fixture(scope="session")
 def reference():
     from dplast.plate.benchmark import reference_mesh
