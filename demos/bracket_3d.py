@@ -1,6 +1,6 @@
 """A 3D part from a Gmsh file: a bracket that a species weakens at its fillet. Units: mm, N and MPa.
 
-The material values are illustrative. It also runs in parallel: mpiexec -n 2 python demos/bracket_3d.py
+The material values are illustrative. It also runs in parallel: .venv/bin/mpiexec -n 2 python demos/bracket_3d.py
 """
 
 from pathlib import Path

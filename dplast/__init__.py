@@ -53,9 +53,9 @@ def __getattr__(name: str) -> Any:
     if importlib.util.find_spec("firedrake") is None:
         raise ImportError(
             "dplast needs Firedrake, which this Python cannot import.\n"
-            "On Debian 12, `make setup` in a checkout of dplast builds it into .venv, and\n"
+            "With conda or on Debian 12, `make setup` in a checkout of dplast builds it into .venv, and\n"
             "`scripts/setup.sh --stack-only DIR` builds it into a virtual environment of your choice.\n"
-            "Elsewhere, follow https://www.firedrakeproject.org/install.html and install dplast beside it."
+            "Otherwise, follow https://www.firedrakeproject.org/install.html and install dplast beside it."
         )
     _check_firedrake()
     if name in __all__:
