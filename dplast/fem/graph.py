@@ -32,8 +32,8 @@ class Edges:
         return self._far.array_r.copy()
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum along each row."""
-        return np.bincount(self.rows, values, len(self._diagonal))
+        """The sum along each row. On a rank with no rows, bincount gives integers."""
+        return np.bincount(self.rows, values, len(self._diagonal)).astype(float, copy=False)
 
     def fill(self, matrix: PETSc.Mat, near: np.ndarray, far: np.ndarray) -> None:
         """Make a matrix of this pattern sum ``near x_row + far x_column`` over each node's edges."""
