@@ -21,29 +21,34 @@ class Record(Supervisor):
     def __init__(self, planned: Plan, leniency: float = 1.0) -> None:
         self._planned, self._leniency = planned, leniency
         self.taken: Plan = {}
-        self.rough = False  # whether a result may jump with the parameters, even on the same steps
+        self._abrupt = False
         self.shared = False  # whether a simulation has run on several ranks
         self._simulations = self._intervals = 0
 
+    @property
+    def rough(self) -> bool:
+        """Whether a result may jump with the parameters, even on the same steps, as where a run has failed."""
+        return self._abrupt or any(ends[-1] < 1 for ends in self.taken.values() if ends)
+
     def meshes_vary(self, comm: parallel.Comm) -> None:
-        self.rough = True
+        self._abrupt = True
         self.shared |= comm.size > 1
 
     def begin(self, simulation: Any, body: Body, solvers: Sequence[Part]) -> None:
         self._simulations += 1
         self._intervals = 0
         self.shared |= body.comm.size > 1
-        self.rough |= simulation.fracture is not None
+        self._abrupt |= simulation.fracture is not None
 
     def admit(self, output: object, until: object) -> None:
         """The row at which ``until`` ends a run may change with the parameters."""
         if output is not None:
             raise InputError("The runs of a fit would share their output folder. Leave output out of the model.")
-        self.rough |= until is not None
+        self._abrupt |= until is not None
 
     def guide(self, controller: Controller) -> None:
         self._intervals += 1
         key = self._simulations, self._intervals
         self.taken[key] = controller.taken
-        if not self.rough:  # a crack must find its own steps
+        if not self._abrupt:  # a crack must find its own steps
             controller.follow(self._planned.get(key, []), self._leniency)

@@ -128,6 +128,8 @@ class Controller:
             self.position = following
             share = (following - self._start) / (self.end - self._start)
             self.taken.append(self._planned[len(self.taken)] if self._planned else share)
+            if len(self.taken) == len(self._planned):  # the other may have stopped short of the end
+                self.follow([], 1.0)
             if verdict.jump:
                 self._event = self._event._replace(latest=following)
             if following >= self._ceiling_until:
