@@ -245,7 +245,6 @@ def test_only_the_final_run_warns_and_progress_is_shown(capsys):
         ({"measured": [X, X]}, "for each of the 2 experiments"),
         ({"measured": np.append(X[1:], np.nan)}, "measured is nan at the index 39"),
         ({"measured": "spectrum.csv"}, "must be an array of numbers"),
-        ({"measured": 0 * X}, "all zero"),
         ({"measured": [1, 2]}, "2 measurements cannot give 2 parameters"),
         ({"model": lambda a, b: None}, "result must be an array of numbers"),
         ({"model": lambda a, b: np.append(np.nan, X[1:])}, "no value at the start"),

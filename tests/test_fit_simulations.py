@@ -190,3 +190,22 @@ def test_on_spectra_from_another_code_the_errors_cover_the_truth_as_often_as_the
     for width, share in ((1, 0.674), (2, 0.945)):  # Student's distribution, with 28 degrees of freedom
         measured(f"share within {width}", found := np.mean(np.array(misses) < width))
         assert abs(found - share) < 3 * np.sqrt(share * (1 - share) / len(misses))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Plastic flow changes direction")
+def test_a_yield_stress_is_fitted_to_a_collapse_load():
+    """The runs fail, so their steps stop short. In plane strain the load is 2 / sqrt(3) of the yield stress."""
+
+    def collapse_load(yield_stress):
+        solid = dp.Solid(ELASTIC, dp.PerfectPlasticity(yield_stress))
+        try:
+            run(bar(solid, "plane_strain", dp.Traction("top", y=dp.Ramp([0, 1], [0, 400])), 2), times=[0, 1])
+        except dp.ConvergenceError as collapse:
+            return 400 * collapse.time
+        return 400
+
+    result = dp.fit(collapse_load, 300, {"yield_stress": 250}, sigma=1, workers=1, progress=False)
+    assert result.converged
+    assert_close(result.values["yield_stress"], 150 * 3**0.5, 0.003)
+    assert_close(result.errors["yield_stress"], 3**0.5 / 2, 0.03)

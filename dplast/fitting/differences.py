@@ -1,93 +1,110 @@
-"""Derivatives of a model by finite differences, whose steps are sized by the change that they make."""
+"""Derivatives of a model by finite differences."""
+
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from dplast.errors import ConvergenceError
+from dplast.fitting.lengths import ROUGH, SMOOTH, Kind, LengthSearch
 from dplast.fitting.parameters import Parameters
 from dplast.fitting.runs import Outcome, Runs
+from dplast.fitting.stencil import Parabola, Stencil
 
-# The change in the result that a step aims at, as a share of its peak. On the same steps in time, a run is smooth down
-# to the tolerances of its solvers. Otherwise its error, of some tenths of a per cent, jumps with the parameters.
-_SMOOTH, _ROUGH = 1e-3, 5e-2
-_MISS = 4  # the factor by which a step may miss that aim
-_SHORTEST, _LONGEST = 1e-8, 0.2  # of a parameter's size
-_LENIENCY = 100  # so small a change leaves the steps in time good enough, unless the model has changed its kind
+_ROUNDING = 1e-14  # of a result
 _ROUNDS = 16
 
 
 class Differences:
-    """Along the rows of ``directions``. The lengths of the steps carry over from one point to the next."""
+    """Along the rows of ``directions``. The lengths that central differences find carry over to the next point.
+
+    ``parabolas`` are those of the last central differences, and ``kinked`` has the directions that showed no slope.
+    """
 
     def __init__(self, runs: Runs, parameters: Parameters, directions: np.ndarray) -> None:
         self._runs, self._parameters, self._directions = runs, parameters, directions
-        self._peaks = np.where(runs.layout.peaks > 0, runs.layout.peaks, 1)
-        self._lengths = np.zeros(len(directions))  # negative where the last step forwards has failed
-        self._rough = np.zeros(len(directions), dtype=bool)
-        self._base: Outcome | None = None
-        self._known: dict[bytes, Outcome] = {}  # around the base, by point
+        self._indices = range(len(directions))
+        self._lengths: dict[int, float] = {}
+        self._rough: set[int] = set()
+        self._stencil: Stencil | None = None
+        self.parabolas: list[Parabola] = []
+        self.kinked: list[int] = []
 
     @property
     def accuracy(self) -> float:
         """The relative error to expect of a central difference."""
-        return 3e-2 if self._rough.any() else 3e-4
+        return (ROUGH if self._rough else SMOOTH).accuracy
 
     def at(self, base: Outcome, central: bool) -> np.ndarray:
-        """A column for each direction."""
-        if base is not self._base:
-            self._base, self._known = base, {}
-        self._rough |= base.record.rough
-        shortest, longest, usual = self._limits(base.point)
-        self._lengths = np.where(self._lengths == 0, usual, self._lengths)
-        columns, pending, failure = {}, list(range(len(usual))), ""
-        for _ in range(_ROUNDS):
-            sides = self._sides(base, pending, central)
-            for index in list(pending):
-                good = [each for each in sides[index] if not each.failure]
-                length = abs(self._lengths[index])
-                if not good:
-                    failure = max([failure, *(each.failure for each in sides[index])], key=len)
-                    longest[index] = length / 2
-                    self._lengths[index] /= -2
-                    continue
-                columns[index], change = self._slope(base, good, index)
-                aim = _ROUGH if self._rough[index] else _SMOOTH
-                better = np.clip(length * aim / max(change, 1e-3 * aim), shortest[index], longest[index])
-                if 1 / _MISS <= better / length <= _MISS:
-                    pending.remove(index)
-                else:
-                    self._lengths[index] *= better / length
-            if not pending:
-                break
-        if len(columns) < len(usual):
-            raise ConvergenceError(f"The model fails on both sides of {self._parameters.text(base.point)}. {failure}")
-        return np.column_stack([columns[index] for index in range(len(usual))])
+        """A column for each direction. They are central anyway at the first point, and where the model is rough."""
+        if self._stencil is None or self._stencil.base is not base:
+            self._stencil = Stencil(self._runs, self._parameters, self._directions, base)
+        stencil = self._stencil
+        self._note_roughness(stencil)
+        if self._lengths and not (central or self._rough):
+            slopes = stencil.chords(self._forward_lengths(base.point))
+            if len(slopes) == len(self._indices) and not stencil.rough:
+                return np.column_stack([slopes[index] for index in self._indices])
+        self._search(stencil)
+        return np.column_stack([parabola.slope for parabola in self.parabolas])
 
-    def _limits(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The shortest, the longest and the usual length in each direction. A parameter of no size sets no limit."""
-        sizes = self._parameters.sizes(point)
+    def nonlinear_part(self, distances: np.ndarray) -> np.ndarray:
+        """Of the change in the result over these distances. Where there is no slope, that is all of it."""
+        curved = (np.abs(each.curvature) * far**2 / 2 for each, far in zip(self.parabolas, distances, strict=True))
+        kinked = (np.abs(self.parabolas[index].slope) * distances[index] for index in self.kinked)
+        return np.sum([*curved, *kinked], axis=0)
+
+    def _forward_lengths(self, point: np.ndarray) -> dict[int, float]:
+        """A parameter may have become far smaller since its length was found."""
+        usual = SMOOTH.length * self._spans(self._parameters.magnitudes(point))
+        return {index: min(length, usual[index]) for index, length in self._lengths.items()}
+
+    def _spans(self, sizes: np.ndarray) -> np.ndarray:
+        """In each direction, the length that changes a parameter by its size. One of no size sets no limit."""
         shares = np.abs(self._directions) / np.where(sizes > 0, sizes, np.inf)
-        sized = shares.any(axis=1)
-        whole = 1 / np.where(sized, shares.max(axis=1), 1)
-        usual = whole * np.where(self._rough, _ROUGH, _SMOOTH)
-        return sized * _SHORTEST * whole, np.where(sized, _LONGEST * whole, np.inf), usual
+        with np.errstate(divide="ignore"):
+            return 1 / shares.max(axis=1)
 
-    def _sides(self, base: Outcome, indices: list[int], central: bool) -> dict[int, list[Outcome]]:
-        """The runs beside the base, within the bounds."""
-        points = {}
-        for index in indices:
-            step = self._lengths[index] * self._directions[index]
-            allowed = list(filter(self._parameters.allows, (base.point + step, base.point - step)))
-            points[index] = allowed if central or self._rough[index] else allowed[:1]
-        new = [point for each in points.values() for point in each if point.tobytes() not in self._known]
-        self._known |= {each.point.tobytes(): each for each in self._runs.at(new, base.record.taken, _LENIENCY)}
-        return {index: [self._known[point.tobytes()] for point in each] for index, each in points.items()}
+    def _note_roughness(self, stencil: Stencil) -> None:
+        for index in stencil.rough - self._rough:
+            self._lengths.pop(index, None)
+        self._rough |= stencil.rough
 
-    def _slope(self, base: Outcome, sides: list[Outcome], index: int) -> tuple[np.ndarray, float]:
-        """Also the change of the result, as a share of its peak."""
-        self._rough[index] |= any(each.record.rough or each.record.taken != base.record.taken for each in sides)
-        first, second = [*sides, base][:2]
-        direction = self._directions[index]
-        largest = np.argmax(np.abs(direction))
-        distance = (first.point - second.point)[largest] / direction[largest]
-        change = max(np.abs((each.result - base.result) / self._peaks).max() for each in sides)
-        return (first.result - second.result) / distance, change
+    def _kind(self, index: int) -> Kind:
+        return ROUGH if index in self._rough else SMOOTH
+
+    def _search(self, stencil: Stencil) -> None:
+        """All directions go on together, so that their runs can be made side by side."""
+        base = stencil.base
+        spans, rounding = self._spans(self._parameters.sizes(base.point)), _ROUNDING * np.abs(base.result)
+        searches: dict[int, LengthSearch] = {}
+        norm = None
+        for _ in range(_ROUNDS):
+            self._note_roughness(stencil)
+            for index in self._indices:
+                if index not in searches or searches[index].kind is not self._kind(index):
+                    searches[index] = LengthSearch(self._kind(index), spans[index], self._lengths.get(index))
+            lengths = {index: search.length for index, search in searches.items() if search.length}
+            if not lengths:
+                break
+            found = stencil.parabolas(lengths)
+            norm = norm or self._norm(found.values())
+            for index in lengths:
+                if index in found:
+                    searches[index].judge(found[index], norm, rounding)
+                else:
+                    searches[index].failed()
+        parabolas = [search.best for search in searches.values() if search.best]
+        if len(parabolas) < len(searches):
+            where = self._parameters.text(base.point)
+            raise ConvergenceError(f"The model fails on both sides of {where}. {stencil.failure}")
+        self.parabolas = parabolas
+        self._lengths = {index: parabola.length for index, parabola in enumerate(parabolas)}
+        self.kinked = [index for index, search in searches.items() if not search.has_slope]
+
+    def _norm(self, parabolas: Iterable[Parabola]) -> Callable[[np.ndarray], float]:
+        """Experiments may differ in their units, so each is measured against the most that it has changed."""
+        layout = self._runs.layout
+        changes = np.abs([0 * layout.values, *(each.first_difference for each in parabolas)]).max(axis=0)
+        largest = layout.by_experiment(np.max, changes)
+        scales = np.where(largest > 0, largest, largest.max() or 1)
+        return lambda values: float(np.linalg.norm(values / scales))

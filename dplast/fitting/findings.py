@@ -15,14 +15,14 @@ from dplast.fitting.weights import CHANCE, Weights
 _LARGE = 0.2  # an error, as a share of its parameter
 _INFLATED = 3  # the factor by which other parameters enlarge an error, beyond which they are its cause
 _CORRELATED = 0.9
+_CURVED = 0.25  # as an exponential is whose error is half of its value
 
 
 def undetermined(uncertainty: Uncertainty, parameters: Parameters, point: np.ndarray) -> list[list[int]]:
     """Groups of parameters that stand in for each other. One that is alone hardly affects the result."""
     strengths = np.abs(uncertainty.correlation) - np.eye(len(point))
     traded = (uncertainty.inflations > _INFLATED) & ~uncertainty.idle
-    values = np.where(parameters.logarithmic, 1, np.abs(point))
-    vague = uncertainty.errors > np.where(traded, _LARGE * values, parameters.sizes(point))
+    vague = uncertainty.errors > np.where(traded, _LARGE * parameters.magnitudes(point), parameters.sizes(point))
     partners = strengths >= np.minimum(strengths.max(axis=1, keepdims=True), _CORRELATED)
     _, groups = connected_components(partners & (vague & traded)[:, None], directed=False)
     return [np.flatnonzero(groups == group).tolist() for group in np.unique(groups[vague])]
@@ -41,10 +41,19 @@ def of_residuals(measured: Layout, weights: Weights, result: np.ndarray) -> Iter
     """Standard errors take the residuals for independent noise of the stated size."""
     if weights.given and (variance := weights.variance(result)) > 1:
         yield f"The misfit is {variance**0.5:.3g} times sigma, so the errors have been enlarged by that factor."
-    if weights.rms(result) < NUMERICAL:
-        return
-    parts = zip(measured.split(weights.residuals(result)), measured.split(np.abs(result)), strict=True)
-    for number, (residuals, sizes) in enumerate(parts, 1):
+    for number in weights.short:
+        subject = f"Experiment {number + 1}" if measured.several else "The experiment"
+        yield (
+            f"{subject} is too short to show its scatter, so the errors that rest on it may be far too small or too "
+            "large. Give the standard deviation of the measurements as sigma."
+        )
+    misfits = np.sqrt(measured.by_experiment(np.mean, (result - measured.values) ** 2))
+    beyond_numerical = misfits > NUMERICAL * measured.ranges
+    signals = np.where(measured.ranges > 0, result, 0)  # against data that are all zero, a result is its own residual
+    parts = zip(*map(measured.split, (weights.residuals(result), signals, beyond_numerical)), strict=True)
+    for number, (residuals, signal, notable) in enumerate(parts, 1):
+        if not notable.any():
+            continue
         where = f" of experiment {number}" * measured.several
         likeness = residuals[1:] @ residuals[:-1] / (residuals @ residuals or 1)
         if ndtr(-likeness * len(residuals) ** 0.5) < CHANCE:
@@ -53,26 +62,30 @@ def of_residuals(measured: Layout, weights: Weights, result: np.ndarray) -> Iter
                 "the model lacks something, or this is a local minimum. The true errors may be "
                 f"{((1 + likeness) / (1 - likeness)) ** 0.5:.1f} times those stated, or more."
             )
-        elif _grow_with(residuals, sizes):
+        elif _vary_with(residuals, signal):
             yield (
-                f"The scatter{where} grows with the signal, which the errors do not allow for. Give the standard "
-                "deviation of each measurement as sigma."
+                f"The scatter{where} grows with the signal, or falls with it, which the errors do not allow for. Give "
+                "the standard deviation of each measurement as sigma."
             )
 
 
-def _grow_with(residuals: np.ndarray, sizes: np.ndarray) -> bool:
-    """Breusch and Pagan's test, on the ranks of the sizes."""
-    ordered = np.sort(sizes)
-    ranks = np.searchsorted(ordered, sizes) + np.searchsorted(ordered, sizes, "right") - len(sizes)
-    spread = (residuals**2).mean() * np.sqrt(2 * ranks @ ranks)
-    return bool(spread and ndtr(-(residuals**2) @ ranks / spread) < CHANCE)
+def _vary_with(residuals: np.ndarray, signal: np.ndarray) -> bool:
+    """Breusch and Pagan's test, on the ranks of the signal and on their squares. Its zero may lie anywhere."""
+    ordered = np.sort(signal)
+    ranks = np.searchsorted(ordered, signal) + np.searchsorted(ordered, signal, "right") - len(signal)
+    for trend in (ranks, -ranks, ranks**2 - np.mean(ranks**2)):
+        spread = (residuals**2).mean() * np.sqrt(2.0 * trend @ trend)
+        if spread and ndtr(-(residuals**2) @ trend / spread) < CHANCE / 3:
+            return True
+    return False
 
 
-def of_prediction(predicted: Layout, errors: np.ndarray) -> Iterator[str]:
+def of_prediction(predicted: Layout, errors: np.ndarray, nonlinear: np.ndarray) -> Iterator[str]:
+    """``nonlinear`` is by how much the prediction departs from a straight line within one standard error."""
     if np.isinf(errors).any():
         yield "The prediction depends on parameters that the data cannot determine, so its error is infinite."
-    elif (errors > predicted.peaks / 2).any():
-        yield "The prediction's error is over half of its value. It is a linear estimate, and so only a rough one."
+    elif (nonlinear > _CURVED * predicted.by_experiment(np.max, errors)).any():
+        yield "The prediction is far from linear within its error. That is a linear estimate, and so only a rough one."
     elif not errors.any():
         yield (
             "The prediction does not change with the parameters, so its error is zero. If it is the time of a row, "

@@ -116,9 +116,11 @@ def _predict(
         runs = runs_of(function, check=check)
         base = runs.first(point)
         runs.say(f"predict: the value is found, and its error takes about {2 * len(point)} more runs")
-        slopes = Differences(runs, parameters, directions).at(base, central=True)
+        differences = Differences(runs, parameters, directions)
+        slopes = differences.at(base, central=True)
     errors = uncertainty.of(np.linalg.solve(directions, slopes.T).T)
+    spreads = np.nan_to_num(uncertainty.of(np.linalg.inv(directions).T), posinf=0)  # in each direction
     base.record.repeat_warnings(comm)
-    for doubt in findings.of_prediction(runs.layout, errors):
+    for doubt in findings.of_prediction(runs.layout, errors, differences.nonlinear_part(spreads)):
         parallel.warn(comm, doubt)
     return Prediction(runs.layout.shaped(base.result), runs.layout.shaped(errors))

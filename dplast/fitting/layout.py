@@ -1,5 +1,6 @@
 """One array or a list of them, as a single flat array."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,10 @@ from dplast.errors import InputError
 
 
 class Layout:
-    """That of ``example``. Each array is an experiment, and ``values`` has them end to end."""
+    """That of ``example``. Each array is an experiment, and ``values`` has them end to end.
+
+    ``peaks`` serve only to show a misfit, for they change if a constant is added to the values. ``ranges`` do not.
+    """
 
     def __init__(self, name: str, example: Any) -> None:
         self.several = isinstance(example, list | tuple) and any(hasattr(each, "__len__") for each in example)
@@ -18,8 +22,13 @@ class Layout:
             raise InputError(f"{name} is empty, or has an array that is. Give at least one number in each.")
         self.count, self.experiment = len(lengths), np.repeat(np.arange(len(lengths)), lengths)
         self.values = self.flat(name, example)
-        # At each value, the largest of its experiment.
-        self.peaks = np.array([np.abs(each).max() for each in self.split(self.values)])[self.experiment]
+        self.peaks = self.by_experiment(np.max, np.abs(self.values))
+        self.peaks[self.peaks == 0] = 1
+        self.ranges = self.by_experiment(np.ptp, self.values)
+
+    def by_experiment(self, reduce: Callable[[np.ndarray], Any], values: np.ndarray) -> np.ndarray:
+        """At each value, what ``reduce`` makes of its whole experiment."""
+        return np.array([reduce(each) for each in self.split(values)], dtype=float)[self.experiment]
 
     def flat(self, name: str, given: Any, spread: bool = False) -> np.ndarray:
         """With ``spread``, one number may stand for an experiment or for all."""

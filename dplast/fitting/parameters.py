@@ -28,8 +28,8 @@ class Parameters:
         self.logarithmic = np.isin(self.names, log)
         self.start, self.low, self.high = map(self._as_point, (self._guess, self._least, self._most))
         width = np.nan_to_num(self.high - self.low, posinf=0)
-        # Zero for a guess of zero without bounds, until the model has shown how large it must be to matter.
-        self.usual_sizes = np.where(self.start != 0, np.abs(self.start), width)
+        self._guessed_sizes = np.where(self.start != 0, np.abs(self.start), width)  # zero if there is no hint
+        self._usual_sizes = self._guessed_sizes
 
     def _as_point(self, values: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
@@ -42,9 +42,24 @@ class Parameters:
         values = np.where(point == self.start, self._guess, np.clip(values, self._least, self._most))
         return dict(zip(self.names, values.tolist(), strict=True))
 
+    def magnitudes(self, point: np.ndarray) -> np.ndarray:
+        """The change of each that is as large as its value."""
+        return np.where(self.logarithmic, 1, np.abs(point))
+
     def sizes(self, point: np.ndarray) -> np.ndarray:
-        """What would be a large change of each."""
-        return np.where(self.logarithmic, 1, np.maximum(np.abs(point), self.usual_sizes))
+        """What would be a large change of each, even of one that is near zero."""
+        return np.where(self.logarithmic, 1, np.maximum(np.abs(point), self._usual_sizes))
+
+    def learn_sizes(self, decisive: np.ndarray) -> None:
+        """From the changes that alter the result wholly. A guess may have been zero, or far too large."""
+        guessed = self._guessed_sizes
+        self._usual_sizes = np.where(guessed > 0, np.minimum(guessed, decisive), np.nan_to_num(decisive, posinf=1))
+
+    def times(self, point: np.ndarray, index: int, factor: float) -> np.ndarray:
+        """The point with one value multiplied."""
+        moved = point.copy()
+        moved[index] = point[index] + np.log(factor) if self.logarithmic[index] else point[index] * factor
+        return moved
 
     def allows(self, point: np.ndarray) -> bool:
         return bool(((self.low <= point) & (point <= self.high)).all())

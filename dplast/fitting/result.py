@@ -61,12 +61,13 @@ class Fit:
         pairs = zip(layout.split(layout.values), layout.split(layout.flat("The fit", self.predicted)), strict=True)
         for number, (measured, predicted) in enumerate(pairs):
             top, bottom = axes[:, number]
+            peaks = layout.split(layout.peaks)[number]
             at = places[number] if places else np.arange(len(measured))
             top.plot(at, measured, "o", color="0.35", markersize=3.5, label="Measured")
             top.plot(at, predicted, "-" if len(at) > 1 else "x", color="C3", label="Fit")
             top.set(ylabel=ylabels[number], title=f"Experiment {number + 1}" * (count > 1))
             bottom.axhline(0, color="C3", linewidth=0.8)
-            bottom.plot(at, 100 * (measured - predicted) / np.abs(measured).max(), "o", color="0.35", markersize=3.5)
+            bottom.plot(at, 100 * (measured - predicted) / peaks, "o", color="0.35", markersize=3.5)
             bottom.set(xlabel=xlabels[number], ylabel="Residual\n(% of peak)")
         axes[0, 0].legend(frameon=False)
         return figure

@@ -1,5 +1,6 @@
 """The search for the least misfit, by SciPy's trust-region method."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from time import monotonic
 
@@ -14,10 +15,12 @@ from dplast.fitting.weights import Weights
 
 # As gains in chi-square, in which a parameter that is one standard error off costs 1.
 _NEGLIGIBLE, _NEAR, _FAR = 0.02, 0.25, 4
-NUMERICAL = 2e-3  # a misfit below this share of the peak may be the simulations' own error
+NUMERICAL = 2e-3  # a misfit below this share of an experiment's range may be the simulations' own error
 _LENIENCY = 2  # a trial keeps the best run's steps in time while their error is within this factor of what is allowed
-_REACH = 0.3  # the first step changes the result by about this share of its peak, at most
-_TRIALS, _ROUNDS = 100, 6
+_REACH = 0.3  # the first step changes the result by about this share of the data's range or of the misfit, at most
+_DECADES = 5  # how far to look for a better value of a parameter that the data seem to leave open
+_TRIALS, _ROUNDS = 100, 12
+_JUMPS = "If it is the time of a row, interpolate between the rows; if it is a count, fit something smooth instead."
 
 
 class _Finished(Exception):
@@ -37,20 +40,78 @@ class Search:
 
     def run(self) -> bool:
         """Whether it converges. Forward differences bring it near, and central ones confirm that or go on."""
-        for count in range(_ROUNDS):
+        self._linearise(central=True)
+        self._weights.begin(self._responses())
+        central = False
+        for _ in range(_ROUNDS):
             before = self._weights.squares(self.best.result)
-            self._minimise(central=count > 0)
-            stalled = count > 0 and self._in_chi_square(before - self._weights.squares(self.best.result)) < _NEAR
-            self._jacobian = self._differences.at(self._base, central=True)
-            if self._weights.revise(self.best.result, self.uncertainty().leverages):
+            self._minimise(central)
+            stalled = central and self._in_chi_square(before - self._weights.squares(self.best.result)) < _NEAR
+            central = True
+            self._jacobian = self._differences.at(self._base, central)
+            self._parameters.learn_sizes(self._decisive())
+            if self._weights.revise(self.best.result, self.uncertainty().leverages, self._responses()):
                 continue
             gain = self._possible_gain()
-            if self._in_chi_square(gain) < _NEAR:
-                return True
-            if stalled:  # derivatives promise too much where the model is curved, or rough
-                resolved = self._weights.squares(self._runs.layout.values + NUMERICAL * self._runs.layout.peaks)
-                return self._in_chi_square(gain) < _FAR or gain < resolved
+            if self._in_chi_square(gain) >= _NEAR and not stalled:
+                continue
+            # Derivatives promise too much where the model is curved, or rough.
+            converged = not self._matters(gain) and self._has_slopes()
+            if not self._look_further(converged):
+                return converged
+            central = False
         return False
+
+    def _matters(self, squares: float) -> bool:
+        """Whether a sum of squares is more than noise, or the simulations' own errors, could make."""
+        layout = self._runs.layout
+        numerical = self._weights.squares(layout.values + NUMERICAL * layout.ranges)
+        return self._in_chi_square(squares) > _FAR and squares > numerical
+
+    def _has_slopes(self) -> bool:
+        """If not, ``failure`` says why. A parameter whose effect is lost in noise has the slope zero."""
+        differences, names = self._differences, self._parameters.names
+        for index in differences.kinked:
+            jump = differences.parabolas[index].second_difference / self._weights.sigma
+            if self._matters(jump @ jump):
+                self.failure = f"The result jumps with {names[index]}, so it has no derivative. {_JUMPS}"
+                return False
+        if not self._weighted.any():
+            self.failure = f"The result does not change with the parameters near these values. {_JUMPS}"
+            return False
+        return True
+
+    def _look_further(self, converged: bool) -> bool:
+        """Whether a power of ten times a parameter is better. Far from its value, a parameter may have no effect."""
+        if converged and self._weights.explains(self.best.result):
+            return False
+        vague = self.uncertainty().errors > self._parameters.magnitudes(self.best.point)
+        found = min(self._decades(vague | (not converged)), key=self._loss, default=self.best)
+        better = self._matters(-self._loss(found)) if converged else self._loss(found) < 0
+        if better:
+            self._improve(found)
+        return better
+
+    def _loss(self, outcome: Outcome) -> float:
+        """In the sum of squares, against the best."""
+        if outcome.failure:
+            return np.inf
+        return self._weights.squares(outcome.result) - self._weights.squares(self.best.result)
+
+    def _decades(self, chosen: np.ndarray) -> Iterator[Outcome]:
+        """Runs with each chosen parameter at ever larger and smaller powers of ten, until they are worse."""
+        parameters, origin = self._parameters, self.best.point
+        rays = [(index, factor) for index in np.flatnonzero(chosen) for factor in (0.1, 10.0)]
+        for power in range(1, _DECADES + 1):
+            points = {(index, factor): parameters.times(origin, index, factor**power) for index, factor in rays}
+            rays = [ray for ray in rays if parameters.allows(points[ray])]
+            outcomes = self._runs.at([points[ray] for ray in rays], {})
+            yield from outcomes
+            rays = [ray for ray, each in zip(rays, outcomes, strict=True) if not self._matters(self._loss(each))]
+
+    def _responses(self) -> np.ndarray:
+        assert self._jacobian is not None
+        return np.abs(self._jacobian) @ self._parameters.magnitudes(self._base.point)
 
     def _in_chi_square(self, squares: float) -> float:
         return squares / self._weights.variance(self.best.result)
@@ -104,20 +165,23 @@ class Search:
         self._jacobian = self._differences.at(self.best, central)
         self._base = self.best
 
+    def _decisive(self) -> np.ndarray:
+        """The change of each parameter that moves the result by the data's range, or the misfit if that is more."""
+        weights, lengths = self._weights, np.linalg.norm(self._weighted, axis=0)
+        ranges = weights.squares(self._runs.layout.values + self._runs.layout.ranges)
+        whole = max(ranges, weights.squares(self.best.result), weights.variance(self.best.result)) ** 0.5
+        return np.divide(whole, lengths, out=np.full_like(lengths, np.inf), where=lengths > 0)
+
     def _units(self) -> np.ndarray:
         """The change of each parameter that the optimiser takes for 1."""
-        parameters, lengths = self._parameters, np.linalg.norm(self._weighted, axis=0)
-        whole = np.linalg.norm(self._runs.layout.peaks / self._weights.sigma)
-        decisive = np.divide(whole, lengths, out=np.full_like(lengths, np.inf), where=lengths > 0)
-        unsized = parameters.sizes(self.best.point) == 0
-        parameters.usual_sizes[unsized] = np.nan_to_num(decisive, posinf=1)[unsized]
-        return np.minimum(_REACH * decisive, parameters.sizes(self.best.point))
+        self._parameters.learn_sizes(decisive := self._decisive())
+        return np.minimum(_REACH * decisive, self._parameters.sizes(self.best.point))
 
     def _minimise(self, central: bool) -> None:
         from scipy.optimize import least_squares
 
         self._show()
-        self._linearise(central)
+        self._linearise(central or self._base is self.best)
         parameters, origin, units = self._parameters, self.best.point, self._units()
         start = np.full(len(units), len(units) ** -0.5)  # SciPy takes its norm for the first trust radius
         low, high = (start + (side - origin) / units for side in (parameters.low, parameters.high))
@@ -148,12 +212,16 @@ class Search:
             self.failure = outcome.failure
             self._runs.say(f"fit: a trial has failed, so the step is shortened. {outcome.failure.splitlines()[0]}")
         elif self._weights.squares(outcome.result) < self._weights.squares(self.best.result):
-            self.best = outcome
-            self._iterations += 1
-            self._show()
-        if promised < _NEGLIGIBLE:
+            self._improve(outcome)
+        # A step may promise little only because it is short, and the optimiser lengthens those that succeed.
+        if promised < _NEGLIGIBLE and (self.best is not outcome or self._in_chi_square(self._possible_gain()) < _NEAR):
             raise _Finished
         return np.nan * self._weights.sigma if outcome.failure else self._weights.residuals(outcome.result)
+
+    def _improve(self, outcome: Outcome) -> None:
+        self.best = outcome
+        self._iterations += 1
+        self._show()
 
     def _show(self) -> None:
         self._runs.say(
