@@ -206,8 +206,8 @@ def test_a_value_that_means_little_gets_a_warning(strip):
         K(strip, SOLID, "plane_strain", [*FREE, dp.Traction("top", y=-1)])
     with warns("larger than a third of its radius"):
         K(half(fine=False), SOLID, "plane_strain", [*FREE, PULL])
-    stepped = dp.Solid(dp.Elasticity(lambda *, x: fd.conditional(x > 0.75, 5 * YOUNG, YOUNG), 0.3))
-    with warns("so J means little"):
+    stepped = dp.Solid(dp.Elasticity(lambda *, x: fd.conditional(x > 0.501, 5 * YOUNG, YOUNG), 0.3))
+    with warns("within two cells of a jump"):
         K(strip, stepped, "plane_strain", [*FREE, PULL])
 
 

@@ -96,9 +96,9 @@ class Eigenstrain:
     def check_yield(self, known: Properties) -> None:
         stress = self._element.von_mises(self.initial)
         beyond = stress > (1 + _ROUNDING) * known.yield_stress
-        if worst := worst_node(self._space, beyond, known.yield_stress / np.maximum(stress, 1e-300), stress):
-            share, point, value = worst
+        if worst := worst_node(self._space, beyond, -stress / known.yield_stress, stress, known.yield_stress):
+            _, point, value, limit = worst
             raise InputError(
                 f"The initial stress lies beyond the yield surface at {point}: its von Mises stress is {value:.4g}, "
-                f"and the yield stress {share * value:.4g}. Lower it, or raise the yield stress where it has hardened."
+                f"and the yield stress {limit:.4g}. Lower it, or raise the yield stress where it has hardened."
             )

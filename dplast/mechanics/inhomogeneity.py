@@ -5,7 +5,7 @@ With the stress and the plastic state held, minus the slope of the energy is the
     T : E* + T : S (T / 2 - T0) - W_p
 
 where ``E*`` is the free strain, ``S`` the compliance, ``T0`` the initial stress and ``W_p`` the plastic work.
-The slope is a central difference, for which the laws are read a little to each side of every point.
+The slope is a finite difference, for which the laws are read a little to each side of every point.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, SpatialCoordinate
 
-from dplast.fem import cells, lookup
+from dplast.fem import cells, lookup, parallel
 from dplast.fem.laws import reading
 from dplast.fem.recovery import AtSites
 from dplast.fem.symbolic import RuntimeValue, rebuild
@@ -83,21 +83,54 @@ class Inhomogeneity:
             elastic = (points.stress**2 / self._element.stiffness(known.bulk, known.shear)).sum(axis=1) / 2
         return elastic + points.intact * self._plastic_work(np.zeros(2))
 
+    def _free_strain(self, known: Properties, tensors: np.ndarray) -> np.ndarray:
+        """The modes of the strain at which the stress vanishes."""
+        element = self._element
+        strain = np.zeros((len(tensors), len(element.basis)))
+        strain[:, 0] = np.trace(element.basis[0]) * known.swelling
+        if self._points.eigenstrain.exists:
+            initial = element.modes(tensors[:, 9:]) / element.stiffness(known.bulk, known.shear)
+            strain += element.modes(tensors[:, :9]) - initial
+        return strain
+
     def _complementary(self, shift: np.ndarray) -> np.ndarray:
         points, element = self._points, self._element
         known, tensors = self._at(points.values("kappa")[:, 0], shift)
-        compliance = 1 / element.stiffness(known.bulk, known.shear)
-        strain = compliance * points.values("stress") / 2
-        strain[:, 0] += np.trace(element.basis[0]) * known.swelling
-        if points.eigenstrain.exists:
-            strain += element.modes(tensors[:, :9]) - compliance * element.modes(tensors[:, 9:])
+        elastic = points.values("stress") / element.stiffness(known.bulk, known.shear)
+        strain = elastic / 2 + self._free_strain(known, tensors)
         return np.einsum("pi,pi->p", points.stress, strain) - points.intact * self._plastic_work(shift)
 
+    def factors(self, shift: np.ndarray) -> np.ndarray:
+        """The laws that the complementary energy is linear in, as (point, law). See ``sensitivities``."""
+        points, element = self._points, self._element
+        kappa = parallel.largest(points.comm, points.values("kappa"))
+        known, tensors = self._at(np.asarray(kappa), shift)
+        compliance = 1 / element.stiffness(known.bulk, known.shear)
+        hardening = np.column_stack([known.yield_stress, known.kinematic]) if kappa else compliance[:, :0]
+        return np.hstack([compliance[:, :2], self._free_strain(known, tensors), hardening])
+
+    def sensitivities(self) -> np.ndarray:
+        """The sizes of that energy's derivatives by the ``factors``. Those of the plastic work are rough."""
+        points = self._points
+        stress, kappa = np.abs(points.stress), points.values("kappa")
+        squares = np.column_stack([stress[:, 0] ** 2, (stress[:, 1:] ** 2).sum(axis=1)]) / 2
+        return np.hstack([squares, stress, *[kappa, kappa**2 / 2] * parallel.anywhere(points.comm, kappa)])
+
+    def slopes(self, direction: np.ndarray, radius: float) -> np.ndarray:
+        """Of the ``factors``, leaving out their jumps."""
+        return self._slope(self.factors, direction, radius)
+
     def source(self, direction: np.ndarray, radius: float) -> np.ndarray:
-        """It is zero where a law has no value to one side, as the root of a vanishing concentration has none."""
         self._evaluate()
         self._recovered.refresh()
+        return self._slope(self._complementary, direction, radius)
+
+    def _slope(self, of: Callable[[np.ndarray], np.ndarray], direction: np.ndarray, radius: float) -> np.ndarray:
+        """The lesser of those to each side, for the other may cross a jump.
+
+        It is zero where a law has no value to one side, as the root of a vanishing concentration has none.
+        """
         step = _STEP * radius
         with np.errstate(invalid="ignore"):
-            change = self._complementary(step * direction) - self._complementary(-step * direction)
-        return np.nan_to_num(change / (2 * step))
+            behind, here, ahead = (of(side * step * direction) for side in (-1, 0, 1))
+            return np.nan_to_num(np.median([here - behind, ahead - here, 0 * here], axis=0) / step)

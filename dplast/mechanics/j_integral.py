@@ -11,15 +11,19 @@ import ufl
 from ufl.classes import Expr, Zero
 
 from dplast.fem import cells, parallel
+from dplast.fem.graph import Patches
 from dplast.fem.kernels import pointwise, vector_assembler
 from dplast.fem.symbolic import CompiledByForm, RuntimeValue
 from dplast.mechanics.follower import Followers
 from dplast.mechanics.inhomogeneity import Inhomogeneity
 from dplast.mechanics.loading import Loading
+from dplast.mechanics.mode_mix import signed_intensities
 from dplast.mechanics.points import MaterialPoints
 from dplast.mechanics.rings import Rings
 
 _AGREEMENT = 0.02  # of J, which is 1 % of K
+_MISSED = 0.002  # of J: what the jumps of the laws that are not told from the tip may add up to
+_ALIKE = 1.2  # the ratio of the moduli at a tip, beyond which it lies on an interface
 _NOISE = 1e-6  # of the radius times the energy around the tip: a J that is zero but for the solver's tolerance
 _CLOSED = 0.1  # of K radius^1.5 / E': the faces overlap by this area. One face of an open crack has about 0.4
 
@@ -54,11 +58,18 @@ class JIntegral:
     @cached_property
     def _of_body(self) -> Callable[[], np.ndarray]:
         element, q, (*flux, source) = self._element, self._weight, self._densities
-        form = (ufl.dot(ufl.as_vector(flux), ufl.grad(q)) + source * q) * element.weight * element.dx
-        if self._followers:
-            [test] = self._followers.force.arguments()
-            form += ufl.replace(self._followers.force, {test: self._virtual})
-        return vector_assembler(form)
+        return vector_assembler((ufl.dot(ufl.as_vector(flux), ufl.grad(q)) + source * q) * element.weight * element.dx)
+
+    @cached_property
+    def _of_followers(self) -> Callable[[], np.ndarray]:
+        assert self._followers
+        [test] = self._followers.force.arguments()
+        return vector_assembler(ufl.replace(self._followers.force, {test: self._virtual}))
+
+    def _integral(self, flux: Any, source: Any) -> np.ndarray:
+        """Of ``flux . grad q + source q``, with each vertex's own weight ``q``."""
+        self._densities.dat.data[:, :2], self._densities.dat.data[:, 2] = flux, source
+        return self._of_body()
 
     @cached_property
     def _opening(self) -> Callable[[], np.ndarray]:
@@ -74,25 +85,79 @@ class JIntegral:
         source = self._laws.source(e, rings.tip.radius)
         if self._element.hoops:
             source += (piola[:, 4] * gradient[:, 4] - energy) * e[0] / self._where[:, 0]
-        self._along.dat.data[:], self._densities.dat.data[:] = e, np.column_stack([flux, source])
-        forces = self._of_body()
+        self._along.dat.data[:] = e
+        forces = self._integral(flux, source) + (self._of_followers() if self._followers else 0)
         for load, work in self._works:
             if not isinstance(value := load.load.at(time, self._comm), Zero):
                 forces -= work(value)()  # type: ignore[arg-type]
         return forces
+
+    def _missed(self, rings: Rings) -> np.ndarray:
+        """At each vertex, about how large a force the jumps of the laws make, which their slopes leave out.
+
+        It is the difference between a law's weak derivative and its pointwise one, times what the law costs there.
+        """
+        e, comm, laws = rings.along, self._comm, self._laws
+        within = rings.distances(self._where) < 2
+        factors, missed = laws.factors(np.zeros(2)), np.zeros(len(rings.outer))
+        varying = [
+            number for number, law in enumerate(factors.T) if not math.isclose(*parallel.extremes(comm, law[within]))
+        ]
+        if not varying:
+            return missed
+        volumes, of_one = self._integral(0, 1), self._integral(e, 0)
+        slopes, sensitivities = laws.slopes(e, rings.tip.radius), laws.sensitivities()
+        for number in varying:
+            law, slope, sensitivity = factors[:, number], slopes[:, number], sensitivities[:, number]
+            jump = self._integral(law[:, None] * e, slope) - of_one * self._integral(0, law) / volumes
+            missed += np.abs(jump) * self._integral(0, sensitivity) / volumes
+        return missed
+
+    def _at_jumps(self, rings: Rings, forces: np.ndarray) -> np.ndarray:
+        """The vertices whose force is an interface's and not the tip's: all but those that together miss little.
+
+        Their neighbours count too, since the force at a corner of an interface is spread over them.
+        """
+        missed = self._missed(rings) * rings.outer
+        at_tip = parallel.total(self._comm, forces[rings.vertex_distances <= rings.cell_reach])
+        ranked = np.sort(parallel.joined(self._comm, missed[missed > 0]))
+        least = ranked[np.cumsum(ranked) > _MISSED * abs(at_tip)].min(initial=np.inf)
+        return self._with_neighbours(missed >= least) if least < np.inf else missed < 0
+
+    def _with_neighbours(self, chosen: np.ndarray) -> np.ndarray:
+        space = self._element.space
+        flags, corners = fd.Function(space), cells.cell_nodes(space)
+        flags.dat.data[:] = chosen
+        patches = Patches(cells.global_nodes(space)[corners], len(chosen), self._comm)
+        return patches.largest(flags.dat.data_ro_with_halos[corners].max(axis=1))[0] > 0
 
     def report(self, time: float) -> dict[str, float]:
         row: dict[str, float] = {}
         energy = self._laws.energy()
         for name, rings in self._rings.items():
             forces = self._forces(rings, time, energy)
+            at_jumps = self._at_jumps(rings, forces)
+            forces[at_jumps] = 0
+            clear = parallel.smallest(self._comm, rings.vertex_distances[at_jumps])
             outer, inner = (rings.factor * parallel.dot(self._comm, forces, q) for q in (rings.outer, rings.inner))
             modulus = self._modulus(rings)
             K = math.sqrt(max(modulus * outer, 0))
-            row |= {f"J_{name}": outer, f"K_{name}": K}
-            if max(abs(outer), abs(inner)) > self._noise(rings, energy):
-                self._caution(rings, time, outer, inner, K / modulus)
+            loaded = max(abs(outer), abs(inner)) > self._noise(rings, energy)
+            opening, sliding = self._signed(rings, K, modulus, clear) if loaded else (0.0, 0.0)
+            row |= {f"J_{name}": outer, f"K_{name}": K, f"KI_{name}": opening, f"KII_{name}": sliding}
+            if loaded:
+                self._caution(rings, time, outer, inner, K / modulus, clear)
         return row
+
+    def _signed(self, rings: Rings, K: float, modulus: float, clear: float) -> tuple[float, float]:
+        """They have a meaning in one elastic material, which an interface along the crack is not."""
+        points, distances = self._points, rings.distances(self._where)
+        inelastic = ((points.values("kappa")[:, 0] > 0) | (points.intact < 0.99)) & (distances < 1)
+        least, most = parallel.extremes(self._comm, points.known.shear[distances < rings.cell_reach])
+        interface = most > _ALIKE * least or (rings.one_sided and not rings.mirrored)
+        if parallel.anywhere(self._comm, inelastic) or interface:
+            return math.nan, math.nan
+        return signed_intensities(rings, points.u, K, modulus, min(clear, 1 / 3), self._element.finite)
 
     def _modulus(self, rings: Rings) -> float:
         """``E'`` at the tip."""
@@ -107,17 +172,26 @@ class JIntegral:
         mean = parallel.dot(self._comm, volumes, energy + strained) / (parallel.total(self._comm, volumes) or 1)
         return _NOISE * rings.tip.radius * mean
 
-    def _caution(self, rings: Rings, time: float, outer: float, inner: float, strain: float) -> None:
-        """``strain`` is ``K / E'``."""
+    def _is_closed(self, rings: Rings, strain: float) -> bool:
+        area = parallel.dot(self._comm, self._opening(), rings.inner)
+        return not rings.antisymmetric and area < -_CLOSED * strain * rings.tip.radius**1.5
+
+    def _caution(self, rings: Rings, time: float, outer: float, inner: float, strain: float, clear: float) -> None:
+        """``strain`` is ``K / E'``, and ``clear`` is the distance to the nearest jump of a law."""
         if rings.coarse:
             text = "has cells that are larger than a third of its radius, so J is rough. Refine there, or use converge."
-        elif parallel.dot(self._comm, self._opening(), rings.inner) < -_CLOSED * strain * rings.tip.radius**1.5:
+        elif clear <= 1.5 * rings.cell_reach:
+            text = (
+                "lies within two cells of a jump in a modulus, a flow stress, a free strain or the initial stress, so "
+                "J is rough. Refine there, or use converge. If the jump is at the tip itself, K has no meaning."
+            )
+        elif self._is_closed(rings, strain):
             text = f"is closed at t = {time:g}. Its faces pass through each other, and J and K do not drive it."
         elif abs(outer - inner) > _AGREEMENT * abs(outer):
             text = (
                 f"has J = {outer:.4g} on its outer ring and {inner:.4g} on its inner one at t = {time:g}, so J means "
                 "little. Refine the mesh, or widen the radius until the plastic zone and the damage lie in its first "
-                "third. Keep interfaces that cross the crack out of it."
+                "third."
             )
         else:
             return

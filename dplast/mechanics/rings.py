@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
-import ufl
 
 from dplast.errors import InputError, check_number, place
 from dplast.fem import cells, parallel
-from dplast.fem.kernels import vector_assembler
-from dplast.fem.symbolic import RuntimeValue
 from dplast.mechanics.conditions import Force, plane_vector
 from dplast.mechanics.loading import Loading
+from dplast.mechanics.outline import Outline, SharpTip
 from dplast.mesh.parts import Boundary
+
+_ALIGNED = np.cos(np.radians(5))  # with a direction that is further off the crack's, J is over 1 % off
+_NEAR = 1 / 3 + 1e-9  # of the radius: within that, both weights are 1
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ class Rings:
     """``outer`` falls from 1 to 0 over the last third of the radius, and ``inner`` over the middle one.
 
     Both are at the vertices. ``factor`` turns an integral over the body into one for a unit length of the tip.
+    The mesh may be ``one_sided``, and then the other side is ``mirrored`` unless it is a rigid substrate. The mirror
+    image is ``antisymmetric`` if the ligament is held along the crack, and not across it.
     """
 
     def __init__(self, name: str, tip: CrackTip, loading: Loading) -> None:
@@ -43,33 +45,74 @@ class Rings:
         self._element = element = loading.element
         self.along = np.divide(tip.direction, np.linalg.norm(tip.direction))
         self.across = np.array([-self.along[1], self.along[0]])
-        distances = self.distances(cells.node_coordinates(element.space))
-        self.outer, self.inner = (np.clip(edge - 3 * distances, 0, 1) for edge in (3, 2))
+        self.vertex_distances = self.distances(cells.node_coordinates(element.space))
+        self.outer, self.inner = (np.clip(edge - 3 * self.vertex_distances, 0, 1) for edge in (3, 2))
         if not parallel.anywhere(element.comm, self.outer):
             raise InputError(f"{self.name} at {place(tip.point)} has no node within its radius. Check its point.")
         if element.hoops and tip.point[0] <= 0:
             raise InputError(f"{self.name} lies on the axis, where a crack has no front.")
-        self._check_walls(distances)
+        self.outline = Outline(loading, np.array(tip.point), tip.radius)
+        self._sharp = self._sharp_tip()
+        self._check_walls()
         self._check_point_forces()
         corners = cells.positions(element.mesh, cells.reference_nodes(element.space))[: element.mesh.cell_set.size]
         reach = self.distances(corners)
         nearest = reach.min(axis=1) <= parallel.smallest(element.comm, reach) + 1e-9
-        self.coarse = parallel.largest(element.comm, reach[nearest]) > 1 / 3 + 1e-9
-        halves = 2 if self._is_half(corners[reach.min(axis=1) < 1].mean(axis=1)) else 1
-        self.factor = halves / (2 * np.pi * tip.point[0] if element.hoops else element.thickness)
+        self.cell_reach = parallel.largest(element.comm, reach[nearest])  # of the cells at the tip
+        self.coarse = self.cell_reach > _NEAR
+        self.origin = self._origin()
+        self.one_sided = self._is_one_sided(corners[reach.min(axis=1) < 1].mean(axis=1))
+        self.mirrored = self.one_sided and not self._is_bonded()
+        held = self.outline.held.sum(axis=0)
+        self.antisymmetric = self.mirrored and held @ np.abs(self.along) > held @ np.abs(self.across)
+        self.factor = (1 + self.mirrored) / (2 * np.pi * self.origin[0] if element.hoops else element.thickness)
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """From the tip, as shares of the radius."""
         return np.linalg.norm(points - self.tip.point, axis=-1) / self.tip.radius
 
-    def _check_walls(self, distances: np.ndarray) -> None:
-        """The integral takes every boundary in the outer ring for a face of the crack."""
-        mesh, space = self._element.mesh, self._element.space
-        facing = ufl.conditional(abs(ufl.dot(fd.FacetNormal(mesh), RuntimeValue(self.along))) > 0.5, 1, 0)
-        walls = vector_assembler(facing * fd.TestFunction(space) * fd.ds(domain=mesh, degree=2))() > 0
-        if worst := cells.worst_node(space, walls & (distances > 2 / 3) & (distances < 1 - 1e-9), distances):
+    def _sharp_tip(self) -> SharpTip | None:
+        tips = sorted(self.outline.sharp_tips(), key=lambda tip: self.distances(tip.point))
+        if len(tips) > 1:
             raise InputError(
-                f"{self.name} has a radius that reaches a boundary across its direction, at {worst[1]}. Shorten the "
+                f"{self.name} has another tip, or the end of a support, within its radius at {place(tips[1].point)}. "
+                "J would be that of both together. Shorten the radius."
+            )
+        for tip in (tip for tip in tips if tip.direction @ self.along < _ALIGNED):
+            fault = "is reversed" if tip.direction @ self.along < 0 else "is not along its crack"
+            direction = tip.direction.round(4) + 0.0  # without a negative zero
+            raise InputError(
+                f"{self.name} {fault}: the crack at {place(tip.point)} points along {place(direction)}. "
+                "Give that as the direction, which is that of growth."
+            )
+        return tips[0] if tips else None
+
+    def check_place(self) -> None:
+        """The mesh must have a tip here, sharp or blunt. A crack that is made of damage needs none."""
+        if self._sharp and self.distances(self._sharp.point) > _NEAR:
+            raise InputError(f"{self.name} is not at a tip. The nearest is at {place(self._sharp.point)}.")
+        if self._sharp:
+            return
+        outline = self.outline
+        near = outline.free & (self.distances(outline.nodes).min(axis=1) < 2 * _NEAR)
+        backwards = -outline.normals[near].sum(axis=0) @ self.along  # the width of a notch's root
+        if backwards <= 1e-6 * self.tip.radius:
+            fault = "is reversed" if backwards < -1e-6 * self.tip.radius else "is not at a tip"
+            raise InputError(
+                f"{self.name} at {place(self.tip.point)} {fault}: no crack or notch that points along its direction "
+                "ends near it. Check both, and that the faces are free and their nodes apart."
+            )
+
+    def _check_walls(self) -> None:
+        """The integral takes every boundary in the outer ring for a face of the crack, and would count a hole in."""
+        ends, facing = self.outline.nodes[:, :2], self.outline.facing(self.along)[:, None]
+        distances = self.distances(ends)
+        ahead = (facing > 0.5) & ((ends - self.tip.point) @ self.along > 0) & (self._sharp is not None)
+        walls = (((np.abs(facing) > 0.5) & (distances > 2 / 3)) | ahead) & (distances < 1 - 1e-9)
+        if walls.any():
+            where = place(ends[walls][np.argmin(distances[walls])])
+            raise InputError(
+                f"{self.name} has a radius that reaches a boundary across its direction, at {where}. Shorten the "
                 "radius, or check the direction, which is that of growth."
             )
 
@@ -82,12 +125,21 @@ class Rings:
             ):
                 raise InputError(f"{self.name} has a radius that reaches the Force on {force.where!r}. Shorten it.")
 
-    def _is_half(self, centres: np.ndarray) -> bool:
-        """Whether the cells lie on one side of the crack, which is a mirror unless that side is bonded there."""
-        comm, loading = self._element.comm, self._loading
-        sides = (centres - self.tip.point) @ self.across
-        if parallel.anywhere(comm, sides > 0) and parallel.anywhere(comm, sides < 0):
-            return False
-        held = np.bincount(loading.supports.fixed // 2, minlength=len(loading.coordinates))
-        held = held[self.distances(loading.coordinates) < 1]
-        return parallel.total(comm, held == 1) >= parallel.total(comm, held == 2)
+    def _origin(self) -> np.ndarray:
+        """The tip itself, or else the start of a plane of symmetry. The user's point may be a little off."""
+        outline = self.outline
+        plane = outline.nodes[~outline.free & (np.abs(outline.facing(self.across)) > _ALIGNED)].reshape(-1, 2)
+        places = np.array([self._sharp.point]) if self._sharp else plane
+        point, near = np.array(self.tip.point), places[self.distances(places) < _NEAR]
+        if self._sharp and len(near):
+            return near[0]
+        return point + self.across * ((near[0] - point) @ self.across if len(near) else 0)
+
+    def _is_one_sided(self, centres: np.ndarray) -> bool:
+        comm, sides = self._element.comm, (centres - self.origin) @ self.across
+        return not (parallel.anywhere(comm, sides > 0) and parallel.anywhere(comm, sides < 0))
+
+    def _is_bonded(self) -> bool:
+        """Whether the ligament is held in both directions, as on a rigid substrate."""
+        held = self.outline.held.sum(axis=1)
+        return bool((held == 2).sum() > (held == 1).sum())

@@ -1,6 +1,7 @@
 """The solver of deformation: equilibrium from one load level to the next."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -80,6 +81,10 @@ class MechanicsSolver(Solver):
         self._cautions = Cautions(self.points, self._warned)
         self._rings, self._j_integral = rings, None
         if rings:
+            for each in () if self._cracks else rings.values():
+                each.check_place()
+            signed = [f"{part}_{name}" for name in rings for part in ("KI", "KII")]
+            self.layout = replace(self.layout, appended=(*self.layout.appended, *signed))
             laws = Inhomogeneity(self.points, self._c, inputs)
             self._j_integral = JIntegral(rings, self.points, loading, self._followers, laws, self._warned)
 
@@ -104,7 +109,7 @@ class MechanicsSolver(Solver):
         points.reset()
         self._results.follow(points, self._c, fed="c" in self.inputs)
         self._newton = Newton(points, self._loading, self._nonlinear, self.cost)
-        self._accuracy = Accuracy(points, self.body.volumes_at_points, self._drivers())
+        self._accuracy = Accuracy(points, self.body.volumes_at_points, self._drivers(), self._warned)
         self.levels = LoadLevels(self._element, self._loading.supports.fixed)
         self.energies = Energies(points, points.degradation, self._cracks.plastic_work) if points.degradation else None
         self.ruptured = False
