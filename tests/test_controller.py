@@ -115,3 +115,20 @@ def test_an_error_that_falls_more_slowly_than_its_order_costs_few_rejections():
     while not controller.judge(Verdict(3 * controller.length**0.3, 4)):
         rejections += 1
     assert rejections <= 3  # by its stated order it would take 17
+
+
+@pytest.mark.parametrize("ratio", [math.nan, math.inf])
+@pytest.mark.parametrize("event", [False, True])
+def test_an_error_that_has_no_value_shortens_the_step_and_at_last_ends_the_run(ratio, event):
+    def judge(start, end):
+        return strictest([Verdict(0.5), Verdict(ratio if end - start > 0.01 else 0, 2, event=event)])
+
+    assert np.diff(march(Controller(0, 1), judge)[0]).max() <= 0.01
+    with pytest.raises(NoProgress):
+        march(Controller(0, 1), lambda *_: Verdict(ratio, 2, event=event))
+
+
+def test_a_plan_that_stops_short_is_followed_as_far_as_it_goes():
+    controller = Controller(0, 2)
+    controller.follow([0.25, 0.5], 1)
+    assert march(controller, lambda *_: Verdict())[0].tolist() == [[0, 0.5], [0.5, 1], [1, 2]]

@@ -253,3 +253,13 @@ def test_bad_layers_and_surfaces_are_refused():
     ):
         with pytest.raises(dp.InputError, match=message):
             run(None, dp.Transport(domain, D, conditions, **options))
+
+
+@pytest.mark.parametrize("contrast", [1e-20, 1e20])
+@pytest.mark.parametrize("transient", [False, True])
+@pytest.mark.parallel([1, 2])
+def test_solubilities_that_differ_by_twenty_powers_of_ten_act_in_series(contrast, transient):
+    line = dp.line_mesh(np.linspace(0, 1e-3, 21), regions={"first": (0, 5e-4), "second": (5e-4, 1e-3)})
+    faces, solubility = [dp.Sieverts("left", 1), dp.Concentration("right", 0)], {"first": 1e6 * contrast, "second": 1e6}
+    transport = dp.Transport(line, dp.Diffusivity(1e-9), faces, transient=transient, solubility=solubility)
+    assert_close(run(None, transport, [1e4])["flux_right"], 1e-9 * 1e6 * min(contrast, 1) / 5e-4, 1e-4)

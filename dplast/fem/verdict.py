@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 # The next step aims at this share of the allowed error, so that it is seldom rejected.
 _AIM = 0.9**4
+_HOPELESS = 1e100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +43,10 @@ class Verdict:
     event: bool = False  # something happens within the step, which only a step `ratio` times shorter may pass
     jump: bool = False  # the state has jumped within the step, as it would within any shorter one
     ending: str | None = None  # why no step can follow this one
+
+    def __post_init__(self) -> None:
+        if not self.ratio < _HOPELESS:  # an error that could not be estimated is too large
+            object.__setattr__(self, "ratio", _HOPELESS)
 
     @property
     def factor(self) -> float:

@@ -22,9 +22,10 @@ from dplast.simulation.supervisor import supervisor
 
 _FIRST_STEP = 1e-3  # of the first interval, in a transient run
 _REMEDY = (
-    "The likely cause is a jump in a load, a law that softens or is not smooth, or a solver setting. "
-    "Ramp the load, try solver='direct', or allow more cuts with Stepping(max_cuts=...)."
+    "The likely cause is a law that softens or is not smooth, or a solver setting. "
+    "Try solver='direct', or allow more cuts with Stepping(max_cuts=...)."
 )
+_SUDDEN = "These loads are applied at once, so it may help to ramp them."
 _NO_PROGRESS = (
     "No step is short enough for {}. Look for a load or a law that is noisy or has no limit there, or take fixed "
     "steps with Stepping(tolerance=None)."
@@ -90,6 +91,8 @@ class Stepper:
     def start(self) -> None:
         """Reach the first time from the virgin state. A cut here applies a fraction of the loads."""
         self.reset()
+        if self.tolerance:
+            supervisor().steps_vary()
         try:
             self._coupled.start(self._origin)
         except StepFailure as failure:
@@ -225,12 +228,13 @@ class Stepper:
     def _explain(self, failure: StepFailure | MaterialError, attempt: Attempt) -> DplastError:
         if isinstance(failure, MaterialError):
             return MaterialError(f"The run stopped at t = {attempt.start:.6g}. {failure}")
-        reached = f"t = {attempt.start:.6g}"
+        reached, remedy = f"t = {attempt.start:.6g}", _REMEDY
         if attempt.instant:
+            remedy = f"{_SUDDEN} {_REMEDY}"
             what = "loads" if self.time is None else "jump in the loads"
             reached = f"{100 * attempt.elapsed:.4g} % of the {what} at {reached}"
         return _convergence_error(
-            f"No step beyond {reached} converges, however far it is cut.\n{failure.cause or _REMEDY}\n"
+            f"No step beyond {reached} converges, however far it is cut.\n{failure.cause or remedy}\n"
             f"In the last attempt, {failure}.",
             attempt,
         )

@@ -23,6 +23,9 @@ class Supervisor:
     def begin(self, simulation: Any, body: Body, solvers: Sequence[Part]) -> None:
         """A simulation starts."""
 
+    def steps_vary(self) -> None:
+        """It will choose its own steps."""
+
     def admit(self, output: object, until: object) -> None:
         """These are the arguments of a run."""
 

@@ -16,6 +16,8 @@ from dplast.transport.terms import Terms
 
 _FACTORISED = {1: np.inf, 2: 5000, 3: 1000}  # nodes, below which a factorisation beats setting up multigrid
 _NEWTON = {"snes_type": "newtonls"}
+# PETSc takes a pivot under 1e-14 for zero, but the rows of a layer of low solubility are smaller than that.
+_OWN_LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
 _REASON = PETSc.SNES.ConvergedReason
 
 
@@ -40,7 +42,7 @@ def _options(species: Sequence[Terms], solver: Any, body: Body, symmetric: bool,
             # It stays where the limiter or relaxation sweeps guide its steps.
             if not conservative and (body.dimension == 1 or not linear):
                 options = {key: value for key, value in options.items() if key not in petsc.BOUNDED} | _NEWTON
-            return options | {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": order}
+            return options | _OWN_LU | {"pc_factor_mat_ordering_type": order}
         solver = "direct" if small else "amg"
     return options | petsc.linear_options(solver, amg, symmetric)
 
