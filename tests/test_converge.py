@@ -283,5 +283,6 @@ def test_what_counts_as_convergence(values, seen):
 
 def test_a_run_that_mends_a_crack_is_compared_with_the_last_sound_one():
     runs = [evidence.Run(1.01, False, True), evidence.Run(1.3, True, False), evidence.Run(1.0, True, True)]
+    runs = [run._replace(cracked=True) for run in runs]
     assert evidence.error(runs[:2], 0.02) == math.inf
     assert evidence.error(runs, 0.02) == pytest.approx(math.hypot(0.01, 0.005))

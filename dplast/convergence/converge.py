@@ -10,11 +10,13 @@ import numpy as np
 
 from dplast.convergence import evidence
 from dplast.convergence.cracks import FAR
+from dplast.convergence.profiles import Profiles
 from dplast.convergence.result import Convergence
 from dplast.convergence.watch import Watch
 from dplast.errors import DplastError, InputError, check_count, check_number, place
 from dplast.fem import cells, parallel
-from dplast.mesh.domain import Domain, check_domain, divided
+from dplast.fem.symbolic import collecting_expressions
+from dplast.mesh.domain import Domain, check_domain, divided, pick_again
 from dplast.mesh.facets import faceted_curve
 from dplast.output.history import History
 from dplast.simulation import Simulation
@@ -25,6 +27,9 @@ _HELD = 2  # cells that are this many times too large hold a crack back
 _MOST_RUNS = 40
 _NEARLY_ALL = 0.6  # a mesh with this share of the cells of one that is halved everywhere gives way to that one
 _POINT = 1e-5  # of the body's size: a stress that still grows on cells this small is singular
+_TIGHTER = 16  # the factor by which a test of the steps lowers their tolerance, which quarters their error
+_STEPS_SHARE = 0.3  # of the tolerance, for the error of the steps
+_MOST_TIGHTENINGS = 4
 
 
 class _Stop(Exception):
@@ -45,7 +50,7 @@ def converge(
     if not callable(problem):
         raise InputError(f"problem must be a function of a Domain, not {problem!r}.")
     supervisor().meshes_vary(domain.comm)
-    sequence = _Sequence(problem, tolerance, max_cells, progress)
+    sequence = _Sequence(problem, tolerance, max_cells, progress, Profiles(domain.dimension, tolerance))
     try:
         while sequence.run(domain) > tolerance:
             domain = sequence.next_mesh()
@@ -60,38 +65,77 @@ def converge(
 
 
 class _Sequence:
-    """Runs refine where fields are poorly resolved. Once the value settles, a run with all cells halved tests it."""
+    """Runs refine where fields are poorly resolved. Once the value settles, a run with shorter steps tests it, and then
+    one with all cells halved.
+    """
 
-    def __init__(self, problem: Problem, tolerance: float, max_cells: int, progress: bool) -> None:
+    def __init__(self, problem: Problem, tolerance: float, max_cells: int, progress: bool, profiles: Profiles) -> None:
         self._problem, self._tolerance, self._max_cells, self._progress = problem, tolerance, max_cells, progress
+        self._profiles = profiles
         self.runs: list[evidence.Run] = []
         self._table = History()
         self._everywhere, self._seeking, self._fineness = False, True, 1.0  # of the next run
+        self._tightenings, self._step_error = 0, math.inf  # until it is measured
         self._notes: dict[str, None] = {}
+
+    @property
+    def error(self) -> float:
+        return evidence.error(self.runs, self._tolerance, self._step_error if self._watch.chooses_steps else 0)
 
     def run(self, domain: Domain) -> float:
         """Returns the error that the runs now show."""
-        began, watch = perf_counter(), Watch(domain, self._tolerance, self._fineness, self._seeking)
-        with supervised(watch):
+        watch, simulation, value = self._solve(domain, self._tightenings)
+        resolved = watch.resolved and not parallel.anywhere(domain.comm, self._profiles.unresolved(domain))
+        self._watch, self._simulation = watch, simulation
+        mending = bool(self.runs) and self.runs[-1].everywhere and not self.runs[-1].sound
+        everywhere = self._everywhere or mending
+        self.runs.append(evidence.Run(value, everywhere, _is_sound(watch), watch.peak.stress, resolved, watch.cracked))
+        return self.error
+
+    def _solve(self, domain: Domain, tightenings: int) -> tuple[Watch, Simulation, float]:
+        began = perf_counter()
+        watch = Watch(domain, self._tolerance, self._fineness, self._seeking, _TIGHTER**-tightenings)
+        with supervised(watch), collecting_expressions() as expressions:
             found = self._problem(domain)
         simulation, value = _checked(found, watch)
         watch.finish()
-        self._watch, self._simulation = watch, simulation
-        sound = not watch.eased and watch.crack_excess <= _HELD
-        mending = bool(self.runs) and self.runs[-1].everywhere and not self.runs[-1].sound
-        self.runs.append(evidence.Run(value, self._everywhere or mending, sound, watch.peak.stress))
-        change = (value - self.runs[-2].value) / abs(value) if len(self.runs) > 1 and value else math.nan
-        row = {"run": len(self.runs), "cells": domain.cell_count, "value": value, "change": change}
+        self._profiles.take(expressions)
+        change = (value - self.runs[-1].value) / abs(value) if self.runs and value else math.nan
+        number, sound = len(self._table["run"]) + 1, _is_sound(watch)
+        row = {"run": number, "cells": domain.cell_count, "value": value, "change": change}
         row |= {"seconds": parallel.largest(domain.comm, perf_counter() - began)}
-        self._table.append(row | {"uniform": int(self._everywhere), "sound": int(sound)})
-        kind = "  all cells halved" * self._everywhere + "  seeking a crack's path" * (not sound)
+        testing = tightenings > self._tightenings
+        everywhere = self._everywhere and not testing
+        self._table.append(row | {"uniform": int(everywhere), "sound": int(sound), "shorter_steps": int(testing)})
+        kind = "  all cells halved" * everywhere + "  shorter steps" * testing
+        kind += "  seeking a crack's path" * (not sound)
         text = "run {run}, {cells:,} cells, {seconds:.1f} s  value {value:.6g}".format_map(row)
-        self._say(text + f", {100 * change:+.2f} %" * (change == change) + kind)
-        return evidence.error(self.runs, self._tolerance)
+        self._say(domain, text + f", {100 * change:+.2f} %" * (change == change) + kind)
+        return watch, simulation, value
+
+    def _test_steps(self) -> None:
+        """Measure their error on the last mesh, and tighten them until it is small."""
+        while self._watch.chooses_steps and self.runs[-1].value:
+            watch, simulation, value = self._solve(self._watch.domain, self._tightenings + 1)
+            change = value - self.runs[-1].value
+            self._step_error = 4 / 3 * abs(change / (value or self.runs[-1].value))
+            if self._step_error <= _STEPS_SHARE * self._tolerance:
+                return
+            # What is left of the changes between the runs is then due to their meshes.
+            self.runs = [run._replace(value=run.value + change) for run in self.runs]
+            self._watch, self._simulation, self._tightenings = watch, simulation, self._tightenings + 1
+            self._step_error /= 2  # it is a quarter only if the steps are short enough for their order to show
+            if self._step_error <= _STEPS_SHARE * self._tolerance:
+                return
+            if self._tightenings == _MOST_TIGHTENINGS:
+                raise _Stop(
+                    f"It still changes by {100 * abs(change / (value or 1)):.2g} % when the steps in time are "
+                    "shortened. Is it tiny beside the fields that it comes from?"
+                )
 
     def _has_settled(self) -> bool:
         watch, last = self._watch, self.runs[-1]
-        if not last.sound:
+        if not last.sound or (watch.refines and not last.resolved):
             return False
         if not watch.refines or (watch.cracked and not last.everywhere):  # a crack's runs are too dear to repeat
             return True
@@ -109,6 +153,8 @@ class _Sequence:
         if len(self.runs) == _MOST_RUNS:
             raise _Stop(f"It has not settled in {_MOST_RUNS} runs. {self._trouble()}")
         self._seeking, self._everywhere = watch.crack_excess > FAR, False
+        if parallel.anywhere(domain.comm, self._profiles.unresolved(domain)):
+            return self._resolving(domain)
         if singular:  # or a thin layer, whose stress far smaller cells would resolve
             return self._divided(False, watch.sizes_around_peak())
         if not self._has_settled():
@@ -119,25 +165,42 @@ class _Sequence:
                 if watch.cracked or finer.cell_count < _NEARLY_ALL * 2**domain.dimension * domain.cell_count:
                     return finer
         if not local and len(self.runs) == 1:
-            self._say("quadrilaterals and hexahedra are refined everywhere, in every run")
+            self._say(domain, "quadrilaterals and hexahedra are refined everywhere, in every run")
+        if self._may_be_last_but_one():
+            self._test_steps()
         self._everywhere = True
         self._fineness /= 2 if self.runs[-1].sound else 1
         return self._divided(True, np.inf)
 
+    def _may_be_last_but_one(self) -> bool:
+        """Whether a run with all cells halved could show that the value has converged."""
+        last, changes = self.runs[-1], evidence.changes(self.runs)
+        steady = bool(changes) and abs(changes[-1]) <= 2 * self._tolerance
+        return last.sound and (last.cracked or steady)
+
     def _divided(self, halved: Any, sizes: Any) -> Domain:
-        domain = self._watch.domain
+        return self._resolving(self._divided_once(self._watch.domain, halved, sizes))
+
+    def _resolving(self, domain: Domain) -> Domain:
+        """Refined until it resolves what is given by position."""
+        while parallel.anywhere(domain.comm, unresolved := self._profiles.unresolved(domain)):
+            domain = self._divided_once(domain, unresolved, np.inf, "What is given by position is not yet resolved.")
+        return domain
+
+    def _divided_once(self, domain: Domain, halved: Any, sizes: Any, why: str = "") -> Domain:
         halved, sizes = (np.broadcast_to(each, domain.mesh.cell_set.size) for each in (halved, sizes))
         try:
             with supervised(keeper := Supervisor()):
                 finer = divided(domain, halved, sizes, self._max_cells)
         except InputError as error:
-            raise _Stop(f"{error} {self._trouble()}") from None
+            raise _Stop(f"{error} {why or self._trouble()}") from None
         self._notes |= dict.fromkeys(message for message, _ in keeper.warnings)
+        pick_again(finer)
         return finer
 
-    def _say(self, text: str) -> None:
+    def _say(self, domain: Domain, text: str) -> None:
         if self._progress:
-            parallel.say(self._watch.domain.comm, f"converge: {text}")
+            parallel.say(domain.comm, f"converge: {text}")
 
     def _trouble(self) -> str:
         watch, last = self._watch, self.runs[-1]
@@ -151,7 +214,7 @@ class _Sequence:
 
     def result(self, trouble: str) -> Convergence:
         watch, value = self._watch, self.runs[-1].value
-        error, comm = evidence.error(self.runs, self._tolerance), watch.domain.comm
+        error, comm = self.error, watch.domain.comm
         message = f"The value has not converged, and is {value:.6g} so far. {trouble}"
         if not trouble:
             message = f"The value has converged to {value:.6g}, within about {100 * error:.2g} %."
@@ -159,6 +222,10 @@ class _Sequence:
         for note in [*self._notes, *faceted_curve(watch.domain), *[message] * bool(trouble)]:
             parallel.warn(comm, note)
         return Convergence(value, error, not trouble, message, watch.domain, self._simulation, self._table)
+
+
+def _is_sound(watch: Watch) -> bool:
+    return not watch.eased and watch.crack_excess <= _HELD
 
 
 def _checked(found: Any, watch: Watch) -> tuple[Simulation, float]:

@@ -67,12 +67,16 @@ class Indicator:
         self._corners, self._function, self._comm = corners, function, corners.comm
         self.sizes, self._errors, self._least = *np.zeros((2, len(corners.volumes))), 0.0
 
-    def update(self, weight: float) -> None:
-        """``weight`` is for the squares of the field as it is now."""
+    def update(self, weight: float) -> float:
+        """``weight`` is for the squares of the field as it is now. Returns its relative error over the whole body."""
         values, least = self._corners.differentiated(self._function)
         self._least = max(self._least, least)
-        self.sizes = np.maximum(self.sizes, np.sqrt(weight * (values**2).sum(axis=2).max(axis=1)))
-        self._errors = np.maximum(self._errors, np.sqrt(weight * self._corners.squared_jumps(values)))
+        squares, jumps = (values**2).sum(axis=2).max(axis=1), self._corners.squared_jumps(values)
+        self.sizes = np.maximum(self.sizes, np.sqrt(weight * squares))
+        self._errors = np.maximum(self._errors, np.sqrt(weight * jumps))
+        volumes = self._corners.volumes
+        size = parallel.dot(self._comm, volumes, np.maximum(squares, self._least**2))
+        return (parallel.dot(self._comm, volumes, jumps) / (size or 1)) ** 0.5
 
     @property
     def relative_errors(self) -> np.ndarray:

@@ -18,6 +18,7 @@ _SOLID = ("stress", "kappa", "creep_strain")
 _FIELDS = (*_SOLID, "concentration", "temperature")
 # A step counts in full once it is this share of the run. Just after a jump, a front is thinner than any cell.
 _LASTING = 0.1
+_ROUGH = 0.3  # a relative error of a gradient. It is about a half where a skin is thinner than its cell
 
 
 class Peak(NamedTuple):
@@ -29,17 +30,25 @@ class Peak(NamedTuple):
 
 
 class Watch(Supervisor):
-    """Cracks are to have cells of ``fineness`` times the usual size. If ``seeking``, larger cells are made to crack."""
+    """Cracks are to have cells of ``fineness`` times the usual size. If ``seeking``, larger cells are made to crack.
 
-    def __init__(self, domain: Domain, tolerance: float, fineness: float, seeking: bool) -> None:
+    The tolerance of the steps is ``tightening`` times the usual one.
+    """
+
+    def __init__(self, domain: Domain, tolerance: float, fineness: float, seeking: bool, tightening: float) -> None:
         self.domain, self._tolerance, self._fineness, self._seeking = domain, tolerance, fineness, seeking
+        self._tightening, self.chooses_steps = tightening, False
+        self._roughness = 0.0  # of the gradients, at the requested times
         self._edges = longest_edges(domain.mesh)
         self._indicators: dict[Any, dict[str, Indicator]] = {}  # by simulation
         self._cracks: dict[Any, Crack] = {}
 
     def step_tolerance(self, given: float | None) -> float | None:
         """The error of a run goes as its root, and is seldom over half of that."""
-        return given and min(given, (self._tolerance / 2) ** 2)
+        return given and self._tightening * min(given, (self._tolerance / 2) ** 2)
+
+    def steps_vary(self) -> None:
+        self.chooses_steps = True
 
     def begin(self, simulation: Any, body: Body, solvers: Sequence[Part]) -> None:
         domain = self.domain
@@ -60,7 +69,9 @@ class Watch(Supervisor):
 
     def stepped(self, simulation: Any, share: float) -> None:
         for name, indicator in self._indicators.get(simulation, {}).items():
-            indicator.update(1 if name in _SOLID else min(share / _LASTING, 1))
+            error = indicator.update(1 if name in _SOLID else min(share / _LASTING, 1))
+            if share == 1 and name not in _SOLID:  # a stress may be zero but for noise
+                self._roughness = max(self._roughness, error)
 
     def finish(self) -> None:
         """Keep what the next mesh needs, and let the simulations go."""
@@ -78,6 +89,7 @@ class Watch(Supervisor):
             if "stress" in indicators:
                 least, *found = parallel.at_minimum(comm, -indicators["stress"].sizes, self._centres, self._edges)
                 self.peak = max(self.peak, Peak(-least, *found), key=lambda peak: peak.stress)
+        self.resolved = bool(cracks) or self._roughness < _ROUGH
         shares = [each.shares for indicators in self._indicators.values() for each in indicators.values()]
         self.worst_place = parallel.at_minimum(comm, -sum(shares, 0 * self._edges), self._centres)[1]
         self.refines = parallel.anywhere(comm, self.halved | (self._edges > self.sizes))

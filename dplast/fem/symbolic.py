@@ -1,6 +1,8 @@
 """Users' parameters as UFL, with their numbers kept out of the compiled kernels."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from itertools import count
 from numbers import Real
@@ -8,6 +10,7 @@ from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
@@ -18,6 +21,7 @@ from dplast.errors import InputError, check_number
 
 Parameter: TypeAlias = float | Expr | Callable[..., Any]
 
+_COLLECTED: ContextVar[list[Expr]] = ContextVar("expressions")
 _NO_VALUE = {
     classes.Argument: "a test or trial function. Give the value itself, not a form",
     classes.ComplexValue: "a complex number. Give a real one",
@@ -81,8 +85,33 @@ def rebuild(expression: Expr, change: Callable[[Expr, Callable[[Expr], Expr]], E
         raise InputError("An expression has too many terms to compile. Interpolate it into a Function first.") from None
 
 
+def parts_of(expression: Expr, wanted: Callable[[Expr], bool], other: Callable[[Expr], bool]) -> Iterator[Expr]:
+    """The largest scalar parts that hold a ``wanted`` terminal and no ``other``. A comparison is given as 1 or 0."""
+    terminals = list(traverse_unique_terminals(expression))
+    if not any(map(wanted, terminals)):
+        return
+    if expression.ufl_shape or expression.ufl_free_indices or any(map(other, terminals)):
+        for operand in expression.ufl_operands:
+            yield from parts_of(operand, wanted, other)
+    else:
+        yield ufl.conditional(expression, 1, 0) if isinstance(expression, classes.Condition) else expression
+
+
+@contextmanager
+def collecting_expressions() -> Iterator[list[Expr]]:
+    """Those of the users' laws and loads that are made ready for kernels in the block."""
+    found: list[Expr] = []
+    token = _COLLECTED.set(found)
+    try:
+        yield found
+    finally:
+        _COLLECTED.reset(token)
+
+
 def lift(expression: Any, value: Callable[[float], Expr] = RuntimeValue) -> Expr:
     """Replace the numbers in an expression with run-time values, so that one kernel serves them all."""
+    if isinstance(expression, Expr):
+        _COLLECTED.get([]).append(expression)
 
     def change(node: Expr, visit: Callable[[Expr], Expr]) -> Expr | None:
         if isinstance(node, Power) and isinstance(power := node.ufl_operands[1], RealValue) and float(power) == 2:

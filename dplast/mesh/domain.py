@@ -45,6 +45,7 @@ class Domain:
         self.regions: dict[str, Markers] = {}
         self.hypothesis: str | None = None  # of a line, if its problems are to take it
         self.node_sets: dict[str, NodeSet] = {}  # what is known of points beyond their coordinates
+        self.picked: dict[str, dict[str, Function]] = {"boundary": {}, "region": {}}  # the names given by position
         if is_netgen(mesh):
             source = mesh
             mesh = parallel.on_root(parallel.world(), lambda: conforming(from_netgen(source)))
@@ -70,6 +71,7 @@ class Domain:
             resolved = {name: kind(self, where).markers() for name, where in given.items() if not callable(where)}
             for name, where in given.items():
                 if callable(where):
+                    self.picked[kind.kind][name] = where
                     resolved[name] = (getattr(Pick(self.mesh, kind.kind, name, where), kind.kind)(),)
                 known[name] = resolved[name] if len(resolved[name]) > 1 else resolved[name][0]
         for name in [*boundaries, *points]:
@@ -169,8 +171,15 @@ def divided(domain: Domain, halved: np.ndarray, sizes: np.ndarray, max_cells: in
         finer = Domain(parallel.on_root(comm, lambda: refined(coarse, wanted[0], wanted[1], max_cells)))
     finer.boundaries, finer.regions, finer.hypothesis = dict(domain.boundaries), dict(domain.regions), domain.hypothesis
     finer.node_sets = {name: x._replace(exact=domain.node_sets[name].exact) for name, x in finer.node_sets.items()}
-    finer.points = domain.points | finer.points
+    finer.points, finer.picked = domain.points | finer.points, domain.picked
     return finer
+
+
+def pick_again(domain: Domain) -> None:
+    """Let a Domain that has just been ``divided`` ask the functions of its names, whose cells it has inherited."""
+    for kind, markers in (("boundary", domain.boundaries), ("region", domain.regions)):
+        for name, function in domain.picked[kind].items():
+            getattr(Pick(domain.mesh, kind, name, function), kind)(markers[name])
 
 
 def check_names(**given: Any) -> None:

@@ -20,7 +20,8 @@ class Pick:
         self.mesh, self.comm, self._function = mesh, mesh.comm, function
         self._name = f"The function for the {kind} {name!r}"
 
-    def _ask(self, points: np.ndarray) -> np.ndarray:
+    def ask(self, points: np.ndarray) -> np.ndarray:
+        """Whether it holds at each of this rank's points."""
         everywhere = parallel.gathered(self.comm, points)
         start = sum(self.comm.allgather(len(points))[: self.comm.rank])
         return parallel.on_root(self.comm, lambda: self._call(everywhere))[start : start + len(points)]
@@ -46,37 +47,44 @@ class Pick:
                 "Check the units, and allow for rounding, as in abs(x - 2) < 1e-6."
             )
 
-    def _mark(self, label: str, points: np.ndarray) -> int:
-        marker = 1 + max([0, *Boundary.numbers(self.mesh), *Region.numbers(self.mesh)])
+    def _mark(self, label: str, points: np.ndarray, marker: int | None) -> int:
+        marker = marker or 1 + max([0, *Boundary.numbers(self.mesh), *Region.numbers(self.mesh)])
         self.mesh.topology_dm.createLabel(label)
         mark(self.mesh.topology_dm, label, points, marker)
         return marker
 
-    def region(self) -> int:
-        """Mark the cells whose centres are chosen."""
+    def region(self, marker: int | None = None) -> int:
+        """Mark the cells whose centres are chosen, in place of any that have this ``marker`` from a coarser mesh."""
         linear = fd.FunctionSpace(self.mesh, "CG", 1)
         centre = cells.reference_nodes(linear).mean(axis=0, keepdims=True)
-        chosen = self._ask(cells.positions(self.mesh, centre)[:, 0])
-        self._check(chosen, "it must hold at the centre of a cell")
-        return self._mark(Region.label, self.mesh.cell_closure[chosen, -1])
+        chosen = self.ask(cells.positions(self.mesh, centre)[:, 0])
+        if marker is None:
+            self._check(chosen, "it must hold at the centre of a cell")
+        elif self.mesh.topology_dm.hasLabel(Region.label):
+            self.mesh.topology_dm.clearLabelStratum(Region.label, marker)
+        return self._mark(Region.label, self.mesh.cell_closure[chosen, -1], marker)
 
     def touched_cells(self, required: bool) -> np.ndarray:
         """Whether each own cell has its centre or a corner chosen."""
         corners = cells.positions(self.mesh, cells.reference_nodes(fd.FunctionSpace(self.mesh, "CG", 1)))
         points = np.concatenate([corners, corners.mean(axis=1, keepdims=True)], axis=1)[: self.mesh.cell_set.size]
-        chosen: Any = self._ask(points.reshape(-1, points.shape[2])).reshape(points.shape[:2]).any(axis=1)
+        chosen: Any = self.ask(points.reshape(-1, points.shape[2])).reshape(points.shape[:2]).any(axis=1)
         if required:
             self._check(chosen, "it must hold at the centre or at a corner of a cell")
         return chosen
 
-    def boundary(self) -> int:
-        """Mark the outer facets whose vertices are all chosen."""
+    def boundary(self, marker: int | None = None) -> int:
+        """Mark the outer facets whose vertices are all chosen.
+
+        Those that have this ``marker`` from a coarser mesh keep it, since new vertices on a chord are off its curve.
+        """
         mesh, comm = self.mesh, self.comm
         facets, nodes, x = cells.facets(mesh, cells.outer_facets(mesh))
-        answers = self._ask(np.concatenate([x, x.mean(axis=1, keepdims=True)], axis=1).reshape(-1, x.shape[2]))
+        answers = self.ask(np.concatenate([x, x.mean(axis=1, keepdims=True)], axis=1).reshape(-1, x.shape[2]))
         answers = answers.reshape(len(x), x.shape[1] + 1)
         chosen, central = answers[:, :-1].all(axis=1), answers[:, -1]
-        self._check(chosen, "it must hold at all vertices of a side on the outer boundary")
+        if marker is None:
+            self._check(chosen, "it must hold at all vertices of a side on the outer boundary")
         if x.shape[2] > 1 and parallel.anywhere(comm, chosen & ~central):
             # The centre of a chord is off its curve. But a side that only bridges two chosen faces, across a
             # part that is one cell thick, is steep to those at each of its vertices.
@@ -90,7 +98,7 @@ class Pick:
             near = spread[np.searchsorted(known, nodes)] * np.isin(nodes, known)[..., None, None]
             steep = np.einsum("fa,fvab,fb->fv", normals, near, normals) < 0.4 * np.einsum("fvaa->fv", near)
             chosen &= central | ~steep.all(axis=1)
-        marker = self._mark(Boundary.label, facets[chosen])
+        marker = self._mark(Boundary.label, facets[chosen], marker)
         mesh.topology_dm.labelComplete(mesh.topology_dm.getLabel(Boundary.label))
         for kind in (mesh.exterior_facets, mesh.interior_facets):  # Firedrake lists the markers once
             kind.unique_markers = np.union1d(kind.unique_markers, [marker]).astype(int)
@@ -100,7 +108,7 @@ class Pick:
         """The chosen nodes, mid-side ones included."""
         quadratic = Quadratic(self.mesh)
         x, own = cells.node_coordinates(quadratic.space, halo=True), quadratic.space.node_set.size
-        flags = self._ask(x).copy()
+        flags = self.ask(x).copy()
         self._check(flags, "it must hold at a node")
         vertices = quadratic.vertices[flags[quadratic.vertices] & (quadratic.vertices < own)]
         count = parallel.total(self.comm, len(vertices))

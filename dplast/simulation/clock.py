@@ -1,18 +1,17 @@
 """The time as a field, for laws that read ``t``. A simulation has it only if one does."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.classes import Condition, Expr, GeometricQuantity
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.classes import Expr, GeometricQuantity
 
 from dplast.fem import Body, Field, Inputs, Layout, Solver, Verdict
 from dplast.fem.laws import Timed
-from dplast.fem.symbolic import RuntimeValue, without_variables
+from dplast.fem.symbolic import RuntimeValue, parts_of, without_variables
 from dplast.loads.load import Load
 from dplast.loads.nodal import NodalValue
 from dplast.mesh.domain import Domain
@@ -42,7 +41,8 @@ def _as_loads(laws: Sequence[Timed]) -> list[Load]:
     clock, parts = RuntimeValue(0.0), dict[Expr, str]()
     for name, value, field in laws:
         timed = ufl.replace(without_variables(value), {field: clock})
-        parts |= dict.fromkeys(_of_time_alone(timed, clock), name)
+        parts |= dict.fromkeys(parts_of(timed, lambda terminal: terminal is clock, _is_spatial), name)
+    parts.pop(clock, None)
 
     def load(part: Expr, name: str) -> Load:
         def given(time: float) -> float:
@@ -54,18 +54,8 @@ def _as_loads(laws: Sequence[Timed]) -> list[Load]:
     return [load(part, name) for part, name in parts.items()]
 
 
-def _of_time_alone(expression: Expr, clock: Expr) -> Iterator[Expr]:
-    terminals = list(traverse_unique_terminals(expression))
-    if expression is clock or not any(each is clock for each in terminals):
-        return
-    spatial = any(isinstance(each, fd.Function | GeometricQuantity) for each in terminals)
-    if isinstance(expression, Condition) and not spatial:
-        yield ufl.conditional(expression, 1, 0)
-    elif not (isinstance(expression, Condition) or spatial or expression.ufl_shape or expression.ufl_free_indices):
-        yield expression
-    else:
-        for operand in expression.ufl_operands:
-            yield from _of_time_alone(operand, clock)
+def _is_spatial(terminal: Expr) -> bool:
+    return isinstance(terminal, fd.Function | GeometricQuantity)
 
 
 class ClockSolver(Solver):

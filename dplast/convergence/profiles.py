@@ -1,0 +1,142 @@
+"""Whether a mesh resolves what the user has given as a function of position: names, laws and loads.
+
+A cell takes such a function at a few points. Two meshes may both miss a thin layer, or end a region at the same node,
+and their runs then agree on a wrong value. So the mesh is held against the functions themselves.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Condition, Expr, GeometricQuantity, Indexed, SpatialCoordinate
+from ufl.corealg.traversal import unique_pre_traversal
+
+from dplast.convergence.sampling import rule
+from dplast.fem import cells, parallel
+from dplast.fem.kernels import pointwise
+from dplast.fem.symbolic import CompiledByForm, parts_of, rebuild, without_variables
+from dplast.mesh.domain import Domain
+from dplast.mesh.parts import Boundary
+from dplast.mesh.picks import Pick
+from dplast.mesh.selection import longest_edges
+
+_SHARE = 1 / 8  # of the tolerance: by how much the mesh may misjudge the integral of a function
+_CANCELLING = 10  # the cells' errors may add up to this many times that, if they differ in sign
+_MARKED = 0.1  # of the largest error of a cell, from which cells are halved
+_FINEST = 1e-9  # of the body: a function that cells this small do not resolve is singular
+_MOST_PARTS = 24  # of the later ones, so many are kept: a load that travels is a new function at every step
+_BATCH = 2**14
+
+
+class Profiles:
+    """``take`` gives it the laws and loads of a run. They stay the same functions of position on the next mesh."""
+
+    def __init__(self, dimension: int, tolerance: float) -> None:
+        self._dimension, self._allowed = dimension, _SHARE * tolerance
+        self._parts: list[Expr] = []
+
+    def take(self, expressions: Iterable[Expr]) -> None:
+        parts = list(dict.fromkeys(part for each in expressions for part in _of_position_alone(each)))
+        first, later = parts[:_MOST_PARTS], parts[_MOST_PARTS:]
+        self._parts = first + later[:: 1 + len(later) // _MOST_PARTS]
+
+    def unresolved(self, domain: Domain) -> np.ndarray:
+        """Which of this rank's own cells to halve."""
+        mesh, own = domain.mesh, domain.mesh.cell_set.size
+        marked = np.zeros(own, dtype=bool)
+        divisible = longest_edges(mesh) > _FINEST * cells.extent(mesh)
+        for name, function in domain.picked["boundary"].items():
+            marked |= self._beside_missing_facets(domain, name, function) & divisible
+        functions = [Pick(mesh, "region", *named).ask for named in domain.picked["region"].items()]
+        functions += [self._numeric(part) for part in self._parts]
+        if functions:
+            points, weights = rule(self._dimension, mesh.ufl_cell().is_simplex, domain.cell_count)
+            places, volumes = cells.positions(mesh, points)[:own], _volumes(mesh, points[:1])
+            for function in functions:
+                values = function(places.reshape(-1, self._dimension)).reshape(places.shape[:2])
+                marked |= self._misjudged(domain.comm, 1.0 * values, weights, volumes * divisible)
+        return marked
+
+    def _misjudged(
+        self, comm: parallel.Comm, values: np.ndarray, weights: np.ndarray, volumes: np.ndarray
+    ) -> np.ndarray:
+        """By how far the centres are from the cells' means, against how far the function departs from its own."""
+        volumes = volumes * np.isfinite(values).all(axis=1)  # it need have no value where it is not used
+        values = np.where(volumes[:, None] > 0, values, 0)
+        mean = parallel.dot(comm, volumes, values @ weights) / (parallel.total(comm, volumes) or 1)
+        size = parallel.dot(comm, volumes, np.abs(values - mean) @ weights)
+        size = max(size, 1e-9 * abs(mean) * parallel.total(comm, volumes))
+        return self._largest(comm, volumes * (values @ weights - values[:, 0]), size)
+
+    def _largest(self, comm: parallel.Comm, errors: np.ndarray, size: float) -> np.ndarray:
+        """None are, if they add up to little enough of the size."""
+        error = max(abs(parallel.total(comm, errors)), parallel.total(comm, np.abs(errors)) / _CANCELLING)
+        return (np.abs(errors) >= _MARKED * parallel.magnitude(comm, errors)) & (error > self._allowed * size)
+
+    def _beside_missing_facets(self, domain: Domain, name: str, function: Callable[..., Any]) -> np.ndarray:
+        """A facet is left out of a boundary unless the function holds at all its vertices."""
+        mesh, comm = domain.mesh, domain.comm
+        if self._dimension == 1:
+            return np.zeros(mesh.cell_set.size, dtype=bool)
+        facets, vertices, corners = cells.facets(mesh, cells.outer_facets(mesh))
+        count = int(parallel.total(comm, len(facets)))
+        points, weights = rule(self._dimension - 1, corners.shape[1] < 4, count)
+        sides = corners[:, [1, -1][: self._dimension - 1]] - corners[:, :1]
+        # With the vertices, since the function may ask for the least or the greatest coordinate.
+        places = np.concatenate([corners[:, :1] + points @ sides, corners], axis=1)
+        holds = Pick(mesh, "boundary", name, function).ask(places.reshape(-1, self._dimension))
+        shares = holds.reshape(places.shape[:2])[:, : len(points)] @ weights
+        areas = np.sqrt(np.linalg.det(sides @ sides.swapaxes(1, 2)))
+        named = np.isin(facets, Boundary(domain, name).entities())
+        missing = self._largest(comm, areas * shares * ~named, parallel.total(comm, areas[named]))
+        linear = fd.FunctionSpace(mesh, "CG", 1)
+        in_cells = cells.global_nodes(linear)[cells.cell_nodes(linear)]
+        return np.isin(in_cells, parallel.joined(comm, vertices[missing])).sum(axis=1) >= corners.shape[1]
+
+    @cached_property
+    def _cloud(self) -> fd.Function:
+        """Holds a batch of points, in place of the coordinates."""
+        line = fd.UnitIntervalMesh(_BATCH, comm=fd.COMM_SELF, reorder=False)
+        return fd.Function(fd.VectorFunctionSpace(line, "DG", 0, dim=self._dimension))
+
+    @cached_property
+    def _compiled(self) -> CompiledByForm:
+        result = fd.Function(fd.FunctionSpace(self._cloud.function_space().mesh(), "DG", 0))
+        return CompiledByForm(lambda expression: pointwise(expression, result))
+
+    def _numeric(self, part: Expr) -> Callable[[np.ndarray], np.ndarray]:
+        cloud = self._cloud
+        expression = rebuild(part, lambda node, _: cloud if isinstance(node, SpatialCoordinate) else None)
+
+        def function(points: np.ndarray) -> np.ndarray:
+            kernel, values = self._compiled(expression), np.empty(len(points))
+            for start in range(0, len(points), _BATCH):
+                batch = points[start : start + _BATCH]
+                cloud.dat.data.reshape(_BATCH, -1)[: len(batch)] = batch
+                values[start : start + _BATCH] = kernel().dat.data_ro[: len(batch)]
+            return values
+
+        return function
+
+
+def _volumes(mesh: Any, centre: np.ndarray) -> np.ndarray:
+    """Of this rank's own cells, in proportion."""
+    slopes = cells.tabulate_gradient(mesh.coordinates.function_space(), centre)[0]
+    return np.abs(np.linalg.det(np.einsum("cna,nd->cad", cells.cell_coordinates(mesh), slopes)))
+
+
+def _of_position_alone(expression: Expr) -> Iterator[Expr]:
+    """The largest such parts, and each comparison in them, so that a thin layer is not lost beside a wide one."""
+
+    def is_other(terminal: Expr) -> bool:
+        return isinstance(terminal, fd.Function | GeometricQuantity) and not isinstance(terminal, SpatialCoordinate)
+
+    for part in parts_of(without_variables(expression), lambda each: isinstance(each, SpatialCoordinate), is_other):
+        if not isinstance(part, Indexed):
+            yield part
+        for node in unique_pre_traversal(part):
+            if isinstance(node, Condition):
+                yield ufl.conditional(node, 1, 0)
