@@ -50,7 +50,7 @@ class Profiles:
         divisible = longest_edges(mesh) > _FINEST * cells.extent(mesh)
         for name, function in domain.picked["boundary"].items():
             marked |= self._beside_missing_facets(domain, name, function) & divisible
-        functions = [Pick(mesh, "region", *named).ask for named in domain.picked["region"].items()]
+        functions: list[Any] = [Pick(mesh, "region", *named).ask for named in domain.picked["region"].items()]
         functions += [self._numeric(part) for part in self._parts]
         if functions:
             points, weights = rule(self._dimension, mesh.ufl_cell().is_simplex, domain.cell_count)

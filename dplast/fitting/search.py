@@ -101,7 +101,7 @@ class Search:
     def _decades(self, chosen: np.ndarray) -> Iterator[Outcome]:
         """Runs with each chosen parameter at ever larger and smaller powers of ten, until they are worse."""
         parameters, origin = self._parameters, self.best.point
-        rays = [(index, factor) for index in np.flatnonzero(chosen) for factor in (0.1, 10.0)]
+        rays = [(index, factor) for index in np.flatnonzero(chosen).tolist() for factor in (0.1, 10.0)]
         for power in range(1, _DECADES + 1):
             points = {(index, factor): parameters.times(origin, index, factor**power) for index, factor in rays}
             rays = [ray for ray in rays if parameters.allows(points[ray])]

@@ -54,6 +54,6 @@ def _is_whole(name: str, each: Sequence[np.ndarray]) -> bool:
         return False
     values = np.concatenate([np.ravel(values) for values in each])
     # A result can be whole too, such as a plastic strain of zero; a mesher's groups are sometimes saved as floats.
-    return values.dtype.kind in "iu" or (
+    return values.dtype.kind in "iu" or bool(
         name.lower() in _USUAL and np.isfinite(values).all() and not (values % 1).any()
     )
