@@ -244,6 +244,7 @@ def test_only_the_final_run_warns_and_progress_is_shown(capsys):
         ({"measured": X[:-1]}, r"shape \(40,\), and must have \(39,\)"),
         ({"measured": [X, X]}, "for each of the 2 experiments"),
         ({"measured": np.append(X[1:], np.nan)}, "measured is nan at the index 39"),
+        ({"measured": np.ma.masked_greater(X, 3)}, "measured has masked values"),
         ({"measured": "spectrum.csv"}, "must be an array of numbers"),
         ({"measured": [1, 2]}, "2 measurements cannot give 2 parameters"),
         ({"model": lambda a, b: None}, "result must be an array of numbers"),

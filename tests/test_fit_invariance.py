@@ -77,7 +77,7 @@ def test_a_prediction_has_the_error_of_its_gradient_at_any_origin(origin):
     assert found.error == pytest.approx(np.sqrt(gradient @ result.correlation @ gradient), rel=1e-3)
 
 
-@pytest.mark.parametrize("function", [lambda a, b: 300 + np.exp(200 * (b - 1)), lambda a, b: np.floor(10 * b)])
+@pytest.mark.parametrize("function", [lambda a, b: 300 + np.exp(200 * (b - 1)), lambda a, b: round(a, 1)])
 def test_a_prediction_that_is_far_from_linear_says_so(function):
     result = fit(rise, rise(2, 1) + 0.02 * NOISE, {"a": 1, "b": 2})
     with warns("far from linear"):
@@ -126,3 +126,21 @@ def test_noise_in_the_model_does_not_pass_for_a_slope():
     data = rise(2, 1) + 0.02 * NOISE
     guess = {"a": 1, "b": 2}
     assert fit(noisy, data, guess).errors == pytest.approx(fit(rise, data, guess).errors, rel=0.01)
+
+
+@pytest.mark.parametrize("model", [lambda a, b: rise(round(a, 1), b), lambda a, b: rise(a, b).round(1)])
+def test_a_model_with_stairs_has_not_converged(model):
+    assert "jumps with" in quietly(model, rise(2, 1) + 0.01 * NOISE, {"a": 1, "b": 2}).notes[0]
+
+
+def test_a_tiny_height_does_not_drive_the_other_parameter_over_a_pole():
+    result = fit(lambda a, b: a * X / (b + X), 3 * X / (1.2 + X), {"a": 3e-4, "b": 1.2})
+    assert result.values == pytest.approx({"a": 3, "b": 1.2})
+
+
+def test_a_parameter_may_be_far_from_its_origin():
+    data = peak(2, 0.8) + 0.02 * NOISE
+    near = fit(lambda at: 2 * np.exp(-(((X - at) / 0.8) ** 2)), data, {"at": 2.2})
+    far = fit(lambda at: 2 * np.exp(-(((X + 1.7e9 - at) / 0.8) ** 2)), data, {"at": 1.7e9 + 2.2})
+    assert far.values["at"] - 1.7e9 == pytest.approx(near.values["at"], abs=0.2 * near.errors["at"])
+    assert far.errors == pytest.approx(near.errors, rel=0.01)

@@ -17,7 +17,7 @@ _ROUNDS = 16
 class Differences:
     """Along the rows of ``directions``. The lengths that central differences find carry over to the next point.
 
-    ``parabolas`` are those of the last central differences, and ``kinked`` has the directions that showed no slope.
+    ``jumps`` are those that the last central differences have seen in each direction.
     """
 
     def __init__(self, runs: Runs, parameters: Parameters, directions: np.ndarray) -> None:
@@ -26,8 +26,8 @@ class Differences:
         self._lengths: dict[int, float] = {}
         self._rough: set[int] = set()
         self._stencil: Stencil | None = None
-        self.parabolas: list[Parabola] = []
-        self.kinked: list[int] = []
+        self._parabolas: list[Parabola] = []
+        self.jumps: list[np.ndarray] = []
 
     @property
     def accuracy(self) -> float:
@@ -40,18 +40,17 @@ class Differences:
             self._stencil = Stencil(self._runs, self._parameters, self._directions, base)
         stencil = self._stencil
         self._note_roughness(stencil)
-        if self._lengths and not (central or self._rough):
+        if len(self._lengths) == len(self._indices) and not (central or self._rough):
             slopes = stencil.chords(self._forward_lengths(base.point))
             if len(slopes) == len(self._indices) and not stencil.rough:
                 return np.column_stack([slopes[index] for index in self._indices])
         self._search(stencil)
-        return np.column_stack([parabola.slope for parabola in self.parabolas])
+        return np.column_stack([parabola.slope for parabola in self._parabolas])
 
     def nonlinear_part(self, distances: np.ndarray) -> np.ndarray:
-        """Of the change in the result over these distances. Where there is no slope, that is all of it."""
-        curved = (np.abs(each.curvature) * far**2 / 2 for each, far in zip(self.parabolas, distances, strict=True))
-        kinked = (np.abs(self.parabolas[index].slope) * distances[index] for index in self.kinked)
-        return np.sum([*curved, *kinked], axis=0)
+        """Of the change in the result over these distances."""
+        curved = (np.abs(each.curvature) * far**2 / 2 for each, far in zip(self._parabolas, distances, strict=True))
+        return np.sum([*curved, *np.compress(distances > 0, self.jumps, axis=0)], axis=0)
 
     def _forward_lengths(self, point: np.ndarray) -> dict[int, float]:
         """A parameter may have become far smaller since its length was found."""
@@ -82,7 +81,7 @@ class Differences:
             self._note_roughness(stencil)
             for index in self._indices:
                 if index not in searches or searches[index].kind is not self._kind(index):
-                    searches[index] = LengthSearch(self._kind(index), spans[index], self._lengths.get(index))
+                    searches[index] = LengthSearch(self._kind(index), spans[index], self._lengths.get(index, np.inf))
             lengths = {index: search.length for index, search in searches.items() if search.length}
             if not lengths:
                 break
@@ -97,9 +96,9 @@ class Differences:
         if len(parabolas) < len(searches):
             where = self._parameters.text(base.point)
             raise ConvergenceError(f"The model fails on both sides of {where}. {stencil.failure}")
-        self.parabolas = parabolas
-        self._lengths = {index: parabola.length for index, parabola in enumerate(parabolas)}
-        self.kinked = [index for index, search in searches.items() if not search.has_slope]
+        self._parabolas = parabolas
+        self._lengths = {index: each.length for index, each in enumerate(parabolas) if spans[index] < np.inf}
+        self.jumps = [search.jump for search in searches.values()]
 
     def _norm(self, parabolas: Iterable[Parabola]) -> Callable[[np.ndarray], float]:
         """Experiments may differ in their units, so each is measured against the most that it has changed."""

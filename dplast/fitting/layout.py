@@ -65,6 +65,8 @@ class Layout:
 
 
 def _array(name: str, given: Any) -> np.ndarray:
+    if np.ma.is_masked(given):
+        raise InputError(f"{name} has masked values. Leave those points out of the data and of the model's result.")
     try:
         array = np.asarray(given)
         if array.dtype.kind in "iuf" or (array.dtype.kind == "O" and None not in array):

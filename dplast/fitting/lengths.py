@@ -11,7 +11,7 @@ import numpy as np
 
 from dplast.fitting.stencil import Parabola
 
-_SHORTEST, _LONGEST = 1e-8, 0.2  # of a parameter's size
+_SHORTEST, _LONGEST = 1e-12, 0.2  # of a parameter's size
 _KINK = 0.5  # from this bend on, a difference says nothing of the slope or of the right length
 _LEAP = 1e3  # the factor by which the length then changes
 
@@ -30,15 +30,16 @@ SMOOTH, ROUGH = Kind(1e-3, 2e-3, 3e-4), Kind(0.1, 0.15, 3e-2)
 class LengthSearch:
     """For one direction, in which ``size`` is a large change, or infinite if none is known.
 
-    ``length`` is the next to try, or zero at the end. Shorter ones come first, and then longer ones.
+    ``length`` is the next to try, or zero at the end. It starts no longer than the usual or the ``earlier`` one.
+    Shorter ones come next, and then longer ones.
     """
 
-    def __init__(self, kind: Kind, size: float, earlier: float | None) -> None:
+    def __init__(self, kind: Kind, size: float, earlier: float) -> None:
         self.kind = kind
         known = size < np.inf
         self._shortest, self._longest = _SHORTEST * size if known else 0, _LONGEST * size
         usual = kind.length * (size if known else 1)
-        self.length = float(np.clip(earlier or usual, self._shortest, self._longest))
+        self.length = max(min(earlier, usual), self._shortest)
         self._tried: list[Parabola] = []
         self.best: Parabola | None = None
         self.bend = np.inf  # of the best
@@ -46,6 +47,15 @@ class LengthSearch:
     @property
     def has_slope(self) -> bool:
         return self.bend < _KINK
+
+    @property
+    def jump(self) -> np.ndarray:
+        """By how much the result is seen to depart from a smooth function. Short differences show its stairs."""
+        assert self.best
+        if not self.has_slope:
+            return np.abs(self.best.second_difference)
+        shorter = (each for each in self._tried if each.length <= self.best.length)
+        return np.max([np.abs(each.slope - self.best.slope) * each.length for each in shorter], axis=0)
 
     def failed(self) -> None:
         """The model has no results at this length."""
@@ -73,7 +83,8 @@ class LengthSearch:
         if self._promises(shortest) and shortest.slope.any() and shortest.length > self._shortest:
             return max(shortest.length / factor, self._shortest)
         if self._promises(longest) and longest.length < self._longest:
-            return min(longest.length * factor, self._longest)
+            # Within the size, short leaps show how wide a stair is.
+            return min(longest.length * (min(factor, 5) if self._longest < np.inf else factor), self._longest)
         return 0
 
     def _promises(self, end: Parabola) -> bool:

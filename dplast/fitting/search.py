@@ -19,6 +19,7 @@ NUMERICAL = 2e-3  # a misfit below this share of an experiment's range may be th
 _LENIENCY = 2  # a trial keeps the best run's steps in time while their error is within this factor of what is allowed
 _REACH = 0.3  # the first step changes the result by about this share of the data's range or of the misfit, at most
 _DECADES = 5  # how far to look for a better value of a parameter that the data seem to leave open
+_FEEBLE = 100  # a guess is far off if no parameter would matter unless it changed by this many times its size
 _TRIALS, _ROUNDS = 100, 12
 _JUMPS = "If it is the time of a row, interpolate between the rows; if it is a count, fit something smooth instead."
 
@@ -42,6 +43,9 @@ class Search:
         """Whether it converges. Forward differences bring it near, and central ones confirm that or go on."""
         self._linearise(central=True)
         self._weights.begin(self._responses())
+        sizes = self._parameters.sizes(self.best.point)
+        if (self._decisive() > _FEEBLE * sizes).all() and sizes.all():  # a local search would wander off
+            self._look_further(converged=False)
         central = False
         for _ in range(_ROUNDS):
             before = self._weights.squares(self.best.result)
@@ -70,11 +74,9 @@ class Search:
 
     def _has_slopes(self) -> bool:
         """If not, ``failure`` says why. A parameter whose effect is lost in noise has the slope zero."""
-        differences, names = self._differences, self._parameters.names
-        for index in differences.kinked:
-            jump = differences.parabolas[index].second_difference / self._weights.sigma
-            if self._matters(jump @ jump):
-                self.failure = f"The result jumps with {names[index]}, so it has no derivative. {_JUMPS}"
+        for name, jump in zip(self._parameters.names, self._differences.jumps, strict=True):
+            if self._matters(((jump / self._weights.sigma) ** 2).sum()):
+                self.failure = f"The result jumps with {name}, so it has no derivative. {_JUMPS}"
                 return False
         if not self._weighted.any():
             self.failure = f"The result does not change with the parameters near these values. {_JUMPS}"
