@@ -144,3 +144,16 @@ def test_the_sampling_gives_the_share_of_a_skin(dimension, simplex):
         for depth in (1e-4, 0.3):
             share = 1 - (1 - depth) ** (dimension if simplex else 1)
             assert weights @ (points[:, axis] < depth) == pytest.approx(share, rel=0.05)
+
+
+@pytest.mark.long
+def test_a_prescribed_temperature_may_jump():
+    def elongation(domain):
+        solid = dp.Solid(dp.Elasticity(200e3, 0), expansion=dp.ThermalExpansion(1e-5, 300))
+        mechanics = dp.Mechanics(domain, solid, "plane_stress", [dp.Displacement("left", x=0)])
+        hot = abs(fd.SpatialCoordinate(domain.mesh)[0] - 0.33) < 0.015
+        simulation = dp.Simulation(mechanics, temperature=ufl.conditional(hot, 1300, 300))
+        simulation.step(0)
+        return simulation, simulation.probe([1])["ux"]
+
+    assert holds(dp.converge(elongation, dp.line_mesh(np.linspace(0, 1, 6)), progress=False), 3e-4)

@@ -103,10 +103,22 @@ def test_so_is_one_that_is_reversed_in_a_slit():
         solved(slit(), SOLID, [dp.Displacement("bottom", 0, 0)], {"A": dp.CrackTip((0, 0), (-1, 0), 0.3)})
 
 
-def test_a_point_that_is_a_little_off_the_tip_gives_its_k():
-    tips = {"A": dp.CrackTip((1, 0.01), (1, 0), 0.9), "B": dp.CrackTip((0.97, -0.02), (1, 0), 0.9)}
+def test_a_point_and_a_direction_that_are_a_little_off_give_the_tips_k():
+    tips = {"A": dp.CrackTip((1, 0.01), (1, 0.003), 0.9), "B": dp.CrackTip((0.97, -0.02), (1, -0.07), 0.9)}
     row = solved(plate(), SOLID, [*MIRRORS, PULL], tips)
     assert_close([row["K_A"], row["K_B"], row["KI_A"], row["KI_B"]], EXACT, 0.01)
+
+
+def test_the_radius_may_reach_the_grip_of_a_thin_strip():
+    """Far ahead of the tip, the strip is stretched between its grips. That energy is what the crack releases."""
+    xs, ys = np.unique([5 - GRADED[GRADED < 5], 5 + GRADED[GRADED < 5]]), np.append(GRADED[GRADED < 0.45], 0.5)
+    names = {"ligament": lambda x, y: (y < 1e-9) & (x > 5 - 1e-9), "top": lambda x, y: y > 0.5 - 1e-9}
+    held = [dp.Displacement("ligament", y=0), dp.Displacement("top", 0, 1e-3)]
+    tips = {"A": dp.CrackTip((5, 0), (1, 0), 0.45), "B": dp.CrackTip((5, 0), (1, 0), 3)}
+    row = solved(dp.Domain(fd.TensorRectangleMesh(xs, ys), names), SOLID, held, tips)
+    constrained = YOUNG * (1 - POISSON) / (1 + POISSON) / (1 - 2 * POISSON)
+    exact = math.sqrt(constrained * 1e-6 / 0.5 * YOUNG / (1 - POISSON**2))
+    assert_close([row["K_A"], row["K_B"], row["KI_A"]], exact, 0.01)
 
 
 def test_a_blunt_notch_is_a_tip_and_has_a_direction():
@@ -115,7 +127,7 @@ def test_a_blunt_notch_is_a_tip_and_has_a_direction():
     shape -= occ.WorkPlane().Circle(0.498, 0, 0.002).Face()
     names = {"outside": lambda x, y: y < 1e-9, "top": lambda x, y: y > 3 - 1e-9}
     domain = dp.Domain(dp.generate_mesh(shape, size=0.1).mesh, names, points={"end": [(1, 0)]})
-    row = solved(domain, SOLID, [*FREE, PULL], {"A": dp.CrackTip((0.5, 0.001), (1, 0), 0.4)})
+    row = solved(domain, SOLID, [*FREE, PULL], {"A": dp.CrackTip((0.5, 0.001), (1, 0.01), 0.4)})
     assert_close(row["K_A"], EDGE, 0.01)
     with pytest.raises(dp.InputError, match="is reversed"):
         solved(domain, SOLID, [*FREE, PULL], {"A": dp.CrackTip((0.5, 0), (-1, 0), 0.4)})
@@ -150,7 +162,7 @@ def test_williams_mixed_field_is_measured_in_a_body_that_is_turned(opening, slid
     u = fd.Function(space)
     u.dat.data_with_halos[:] = (turn @ (scale * r**0.5 * (opening * first + sliding * second))).T + 1e-4
     held = [dp.Displacement(["left", "right", "top", "bottom"], u[0], u[1])]
-    row = solved(domain, SOLID, held, {"A": dp.CrackTip((0, 0), turn[:, 0], 0.4)})
+    row = solved(domain, SOLID, held, {"A": dp.CrackTip((0, 0), turn @ [1, 0.07], 0.4)})
     assert [row["KI_A"], row["KII_A"]] == pytest.approx([opening, sliding], abs=0.01)
 
 

@@ -13,6 +13,7 @@ from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Region
 from dplast.mesh.selection import longest_edges
 from dplast.simulation.supervisor import Supervisor
+from dplast.simulation.temperature import TemperatureSolver
 
 _SOLID = ("stress", "kappa", "creep_strain")
 _FIELDS = (*_SOLID, "concentration", "temperature")
@@ -39,6 +40,7 @@ class Watch(Supervisor):
         self.domain, self._tolerance, self._fineness, self._seeking = domain, tolerance, fineness, seeking
         self._tightening, self.chooses_steps = tightening, False
         self._roughness = 0.0  # of the gradients, at the requested times
+        self._prescribed: set[str] = set()  # fields that may have true jumps
         self._edges = longest_edges(domain.mesh)
         self._indicators: dict[Any, dict[str, Indicator]] = {}  # by simulation
         self._cracks: dict[Any, Crack] = {}
@@ -60,6 +62,8 @@ class Watch(Supervisor):
         followed = [name for name in outputs if name in _FIELDS or name.endswith("_concentration")]
         self._indicators[simulation] = {name: Indicator(corners, outputs[name]) for name in followed}
         for solver in solvers:
+            if isinstance(solver, TemperatureSolver):
+                self._prescribed.update(solver.outputs())
             if isinstance(solver, DamageSolver):
                 size = self._fineness * wanted_size(solver.equation.law.length, self._tolerance)
                 self._cracks[simulation] = Crack(solver, corners, self._edges, size, self._seeking)
@@ -70,7 +74,7 @@ class Watch(Supervisor):
     def stepped(self, simulation: Any, share: float) -> None:
         for name, indicator in self._indicators.get(simulation, {}).items():
             error = indicator.update(1 if name in _SOLID else min(share / _LASTING, 1))
-            if share == 1 and name not in _SOLID:  # a stress may be zero but for noise
+            if share == 1 and name not in (*_SOLID, *self._prescribed):  # a stress may be zero but for noise
                 self._roughness = max(self._roughness, error)
 
     def finish(self) -> None:

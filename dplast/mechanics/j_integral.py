@@ -17,7 +17,7 @@ from dplast.fem.symbolic import CompiledByForm, RuntimeValue
 from dplast.mechanics.follower import Followers
 from dplast.mechanics.inhomogeneity import Inhomogeneity
 from dplast.mechanics.loading import Loading
-from dplast.mechanics.mode_mix import signed_intensities
+from dplast.mechanics.mode_mix import opened_area, signed_intensities
 from dplast.mechanics.points import MaterialPoints
 from dplast.mechanics.rings import Rings
 
@@ -70,12 +70,6 @@ class JIntegral:
         """Of ``flux . grad q + source q``, with each vertex's own weight ``q``."""
         self._densities.dat.data[:, :2], self._densities.dat.data[:, 2] = flux, source
         return self._of_body()
-
-    @cached_property
-    def _opening(self) -> Callable[[], np.ndarray]:
-        mesh, across = self._element.mesh, ufl.perp(self._along)
-        gap = -ufl.dot(self._points.u, across) * ufl.dot(fd.FacetNormal(mesh), across)
-        return vector_assembler(gap * self._weight * fd.ds(domain=mesh, degree=3))
 
     def _forces(self, rings: Rings, time: float, energy: np.ndarray) -> np.ndarray:
         """What moving each vertex along the crack would release."""
@@ -155,7 +149,7 @@ class JIntegral:
         inelastic = ((points.values("kappa")[:, 0] > 0) | (points.intact < 0.99)) & (distances < 1)
         least, most = parallel.extremes(self._comm, points.known.shear[distances < rings.cell_reach])
         interface = most > _ALIKE * least or (rings.one_sided and not rings.mirrored)
-        if parallel.anywhere(self._comm, inelastic) or interface:
+        if parallel.anywhere(self._comm, inelastic) or interface or not rings.sharp:
             return math.nan, math.nan
         return signed_intensities(rings, points.u, K, modulus, min(clear, 1 / 3), self._element.finite)
 
@@ -172,10 +166,6 @@ class JIntegral:
         mean = parallel.dot(self._comm, volumes, energy + strained) / (parallel.total(self._comm, volumes) or 1)
         return _NOISE * rings.tip.radius * mean
 
-    def _is_closed(self, rings: Rings, strain: float) -> bool:
-        area = parallel.dot(self._comm, self._opening(), rings.inner)
-        return not rings.antisymmetric and area < -_CLOSED * strain * rings.tip.radius**1.5
-
     def _caution(self, rings: Rings, time: float, outer: float, inner: float, strain: float, clear: float) -> None:
         """``strain`` is ``K / E'``, and ``clear`` is the distance to the nearest jump of a law."""
         if rings.coarse:
@@ -185,7 +175,7 @@ class JIntegral:
                 "lies within two cells of a jump in a modulus, a flow stress, a free strain or the initial stress, so "
                 "J is rough. Refine there, or use converge. If the jump is at the tip itself, K has no meaning."
             )
-        elif self._is_closed(rings, strain):
+        elif opened_area(rings, self._points.u) < -_CLOSED * strain * rings.tip.radius**1.5:
             text = f"is closed at t = {time:g}. Its faces pass through each other, and J and K do not drive it."
         elif abs(outer - inner) > _AGREEMENT * abs(outer):
             text = (

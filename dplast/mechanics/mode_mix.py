@@ -1,4 +1,4 @@
-"""How K divides between opening and sliding, from the displacement of the crack's faces."""
+"""What the displacement of a crack's faces shows: whether it is open, and how K divides into opening and sliding."""
 
 import math
 
@@ -34,13 +34,24 @@ def signed_intensities(
     return K * parts[0] / size, K * parts[1] / size
 
 
+def opened_area(rings: Rings, u: fd.Function) -> float:
+    """Between the faces, with the weight of the inner ring. It is negative if they overlap."""
+    outline, sides = rings.outline, rings.faces()
+    across = outline.values(u) @ rings.across
+    if rings.antisymmetric or not sides.any():
+        return 0.0
+    distances = np.linalg.norm(outline.nodes - rings.origin, axis=2)
+    gaps = sides[:, None] * (across - across.flat[np.argmin(distances)])
+    weights = np.clip(2 - 3 * distances / rings.tip.radius, 0, 1)
+    return float(np.linalg.norm(outline.normals, axis=1) @ (weights * gaps).mean(axis=1))
+
+
 def _fit_faces(rings: Rings, u: fd.Function, reach: float) -> tuple[np.ndarray, np.ndarray] | None:
     """In the displacement of the left face: the coefficients of the root of the distance, and of the distance."""
     outline = rings.outline
-    displacements, offsets = outline.values(u), outline.nodes - rings.origin
-    behind = -offsets @ rings.along
-    sides = np.broadcast_to(-np.sign(outline.facing(rings.across))[:, None], behind.shape)
-    on_faces = outline.free[:, None] & (np.abs(offsets @ rings.across) < 0.2 * behind)
+    displacements, behind = outline.values(u), (rings.origin - outline.nodes) @ rings.along
+    sides = np.broadcast_to(rings.faces()[:, None], behind.shape)
+    on_faces = (sides != 0) & (behind > 1e-9 * rings.tip.radius)
     distances = [np.unique(behind[on_faces & (sides == side)]) for side in np.unique(sides[on_faces])]
     if len(distances) != 2 - rings.one_sided or min(map(len, distances)) < _LEAST_NODES:
         return None

@@ -44,7 +44,6 @@ class Rings:
         self.name, self.tip, self._loading = f"The crack tip {name!r}", tip, loading
         self._element = element = loading.element
         self.along = np.divide(tip.direction, np.linalg.norm(tip.direction))
-        self.across = np.array([-self.along[1], self.along[0]])
         self.vertex_distances = self.distances(cells.node_coordinates(element.space))
         self.outer, self.inner = (np.clip(edge - 3 * self.vertex_distances, 0, 1) for edge in (3, 2))
         if not parallel.anywhere(element.comm, self.outer):
@@ -52,7 +51,9 @@ class Rings:
         if element.hoops and tip.point[0] <= 0:
             raise InputError(f"{self.name} lies on the axis, where a crack has no front.")
         self.outline = Outline(loading, np.array(tip.point), tip.radius)
-        self._sharp = self._sharp_tip()
+        self.sharp = self._sharp_tip()
+        self.origin, self.along = self._axes()
+        self.across = np.array([-self.along[1], self.along[0]])
         self._check_walls()
         self._check_point_forces()
         corners = cells.positions(element.mesh, cells.reference_nodes(element.space))[: element.mesh.cell_set.size]
@@ -60,10 +61,9 @@ class Rings:
         nearest = reach.min(axis=1) <= parallel.smallest(element.comm, reach) + 1e-9
         self.cell_reach = parallel.largest(element.comm, reach[nearest])  # of the cells at the tip
         self.coarse = self.cell_reach > _NEAR
-        self.origin = self._origin()
         self.one_sided = self._is_one_sided(corners[reach.min(axis=1) < 1].mean(axis=1))
-        self.mirrored = self.one_sided and not self._is_bonded()
-        held = self.outline.held.sum(axis=0)
+        held = self._held_on_ligament()
+        self.mirrored = self.one_sided and not held.all()
         self.antisymmetric = self.mirrored and held @ np.abs(self.along) > held @ np.abs(self.across)
         self.factor = (1 + self.mirrored) / (2 * np.pi * self.origin[0] if element.hoops else element.thickness)
 
@@ -89,9 +89,9 @@ class Rings:
 
     def check_place(self) -> None:
         """The mesh must have a tip here, sharp or blunt. A crack that is made of damage needs none."""
-        if self._sharp and self.distances(self._sharp.point) > _NEAR:
-            raise InputError(f"{self.name} is not at a tip. The nearest is at {place(self._sharp.point)}.")
-        if self._sharp:
+        if self.sharp and self.distances(self.sharp.point) > _NEAR:
+            raise InputError(f"{self.name} is not at a tip. The nearest is at {place(self.sharp.point)}.")
+        if self.sharp:
             return
         outline = self.outline
         near = outline.free & (self.distances(outline.nodes).min(axis=1) < 2 * _NEAR)
@@ -107,7 +107,7 @@ class Rings:
         """The integral takes every boundary in the outer ring for a face of the crack, and would count a hole in."""
         ends, facing = self.outline.nodes[:, :2], self.outline.facing(self.along)[:, None]
         distances = self.distances(ends)
-        ahead = (facing > 0.5) & ((ends - self.tip.point) @ self.along > 0) & (self._sharp is not None)
+        ahead = (facing > 0.5) & ((ends - self.tip.point) @ self.along > 0) & (self.sharp is not None)
         walls = (((np.abs(facing) > 0.5) & (distances > 2 / 3)) | ahead) & (distances < 1 - 1e-9)
         if walls.any():
             where = place(ends[walls][np.argmin(distances[walls])])
@@ -125,21 +125,34 @@ class Rings:
             ):
                 raise InputError(f"{self.name} has a radius that reaches the Force on {force.where!r}. Shorten it.")
 
-    def _origin(self) -> np.ndarray:
-        """The tip itself, or else the start of a plane of symmetry. The user's point may be a little off."""
+    def _axes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The origin and the direction of the sharp tip, or else of a plane of symmetry. The user's may be off."""
+        outline, point = self.outline, np.array(self.tip.point)
+        if self.sharp:
+            return self.sharp.point if self.distances(self.sharp.point) < _NEAR else point, self.sharp.direction
+        tangents = outline.nodes[:, 1] - outline.nodes[:, 0]
+        tangents /= np.linalg.norm(tangents, axis=1, keepdims=True)
+        parallel_to_it = ~outline.free & (np.abs(tangents @ self.along) > _ALIGNED)
+        distances = np.where(parallel_to_it, self.distances(outline.nodes).min(axis=1), np.inf)
+        if not (distances < _NEAR).any():
+            return point, self.along
+        start, tangent = outline.nodes[np.argmin(distances), 0], tangents[np.argmin(distances)]
+        return start + tangent * ((point - start) @ tangent), tangent * np.sign(tangent @ self.along)
+
+    def faces(self) -> np.ndarray:
+        """For each edge of the outline: 1 on the face to the left of the direction, -1 on the other, else 0."""
         outline = self.outline
-        plane = outline.nodes[~outline.free & (np.abs(outline.facing(self.across)) > _ALIGNED)].reshape(-1, 2)
-        places = np.array([self._sharp.point]) if self._sharp else plane
-        point, near = np.array(self.tip.point), places[self.distances(places) < _NEAR]
-        if self._sharp and len(near):
-            return near[0]
-        return point + self.across * ((near[0] - point) @ self.across if len(near) else 0)
+        middles, sides = outline.nodes.mean(axis=1) - self.origin, -np.sign(outline.facing(self.across))
+        behind, aside = -middles @ self.along, middles @ self.across
+        # The far side of a thin arm looks away from the crack.
+        return sides * (outline.free & (np.abs(aside) < 0.2 * behind) & (sides * aside > -0.02 * behind))
 
     def _is_one_sided(self, centres: np.ndarray) -> bool:
         comm, sides = self._element.comm, (centres - self.origin) @ self.across
         return not (parallel.anywhere(comm, sides > 0) and parallel.anywhere(comm, sides < 0))
 
-    def _is_bonded(self) -> bool:
-        """Whether the ligament is held in both directions, as on a rigid substrate."""
-        held = self.outline.held.sum(axis=1)
-        return bool((held == 2).sum() > (held == 1).sum())
+    def _held_on_ligament(self) -> np.ndarray:
+        """Whether each component is prescribed on the held edge that is nearest to the tip. Both are on a substrate."""
+        outline = self.outline
+        distances = np.linalg.norm(outline.nodes.mean(axis=1) - self.origin, axis=1)[~outline.free]
+        return outline.held[~outline.free][np.argmin(distances)] if len(distances) else np.zeros(2, dtype=bool)
