@@ -1,7 +1,7 @@
 """Let the virtual environment that runs this work in a plain shell, with nothing activated.
 
 PyOP2 calls PETSc's compilers by name. So the environment gets a launcher of each name, and one for MPI, and its
-Python puts those first on the path.
+Python puts those first on the path. With ``--own-petsc`` it also ignores the variables that name a PETSc.
 """
 
 import os
@@ -21,6 +21,8 @@ FIRST_ON_PATH = (
     "import os, sys; path, own = os.environ.get('PATH', os.defpath), os.path.join(sys.prefix, 'bin') + os.pathsep; "
     "os.environ['PATH'] = own + path.removeprefix(own)\n"
 )
+# Firedrake refuses to start where these name another PETSc, as a profile often does after an earlier build.
+OWN_PETSC = "import os; os.environ.pop('PETSC_DIR', None); os.environ.pop('PETSC_ARCH', None)\n"
 
 
 def find(name: str, *first: Path) -> Path | None:
@@ -53,7 +55,8 @@ def main() -> None:
     elif not (BIN / "mpiexec").exists():
         print("There is no mpiexec on the path. Use this system's own launcher for MPI.", file=sys.stderr)
     write("pip", [sys.executable, "-m", "pip"])  # a pip that came with Firedrake has no script here
-    Path(sysconfig.get_path("purelib"), "dplast-path.pth").write_text(FIRST_ON_PATH)
+    own_petsc = OWN_PETSC if "--own-petsc" in sys.argv else ""
+    Path(sysconfig.get_path("purelib"), "dplast-path.pth").write_text(FIRST_ON_PATH + own_petsc)
 
 
 if __name__ == "__main__":

@@ -143,7 +143,7 @@ for name in ("numpy", "mpi4py", "petsc4py", "h5py"):
 }
 
 check_stack() {
-    "$venv/bin/python" "$scripts/launchers.py"
+    "$venv/bin/python" "$scripts/launchers.py" $own_petsc
     cd /
     "$venv/bin/python" -c 'import firedrake as fd
 for package in ("hypre", "mumps"):
@@ -158,6 +158,12 @@ elif [ "${forced:-$route}" != "$route" ]; then
     die "$venv was made with DPLAST_STACK=$route. Remove it to make one with DPLAST_STACK=$forced."
 elif [ -e "$venv/base-python" ] && [ -x "$(cat "$venv/base-python")" ]; then
     python=$(cat "$venv/base-python")
+fi
+
+own_petsc=""
+if [ "$route" != existing ]; then
+    own_petsc=--own-petsc
+    unset PETSC_DIR PETSC_ARCH
 fi
 
 "use_$route"
