@@ -115,18 +115,6 @@ def test_a_toughness_is_fitted_to_a_time_of_failure():
     assert_close(result.errors["toughness"], 0.16, 0.05)
 
 
-def test_a_worker_that_dies_leaves_the_best_so_far():
-    parent = os.getpid()
-
-    def model(a, b):
-        if os.getpid() != parent:
-            os._exit(1)
-        return a + b * TIMES
-
-    with pytest.warns(dp.DplastWarning, match="Try workers=1"):
-        assert dp.fit(model, TIMES, {"a": 1, "b": 2}, workers=2, progress=False).values == {"a": 1, "b": 2}
-
-
 @pytest.mark.long
 def test_ctrl_c_ends_the_workers_and_the_script_goes_on(tmp_path):
     script = """if True:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 from mpi4py import MPI
 from support import start_python
 
@@ -124,6 +125,31 @@ def test_a_fit_goes_on_alone_if_its_workers_wait_for_a_thread(capsys):
         fit_line(lambda: threads.submit(int).result(), workers=2)
     assert capsys.readouterr().err.count("one at a time") == 1
     assert not multiprocessing.active_children()
+
+
+def test_a_fit_goes_on_alone_if_a_worker_dies(capsys):
+    parent = os.getpid()
+    fit_line(lambda: os.getpid() == parent or os._exit(1), workers=2)
+    assert capsys.readouterr().err.count("A worker has died") == 1
+
+
+def test_runs_that_share_a_file_are_made_one_at_a_time(tmp_path, capsys):
+    def model(a, b):
+        np.savetxt(tmp_path / "input.txt", [a, b])
+        time.sleep(0.05)
+        a, b = np.loadtxt(tmp_path / "input.txt")
+        return a + b * X
+
+    result = dp.fit(model, 3 + 4 * X, {"a": 1, "b": 2}, progress=False, workers=2)
+    assert result.values == pytest.approx({"a": 3, "b": 4})
+    assert capsys.readouterr().err.count("input.txt") == 1
+
+
+def test_the_workers_can_use_a_threaded_blas(capsys):
+    matrix = np.eye(300)
+    with threadpool_limits(2):
+        fit_line(lambda: np.linalg.inv(matrix @ matrix), workers=2)
+    assert "one at a time" not in capsys.readouterr().err
 
 
 def test_a_fit_leaves_no_thread_and_ends_no_process_of_the_script():

@@ -114,7 +114,8 @@ def nl1(modulus, **stepping):
     x, y = (dp.Ramp(range(9), values) for values in LEGS)
     conditions = [dp.Displacement(*each) for each in (("left", 0), ("bottom", None, 0), ("right", x), ("top", None, y))]
     solid = dp.Solid(dp.Elasticity(250e3, 0.25), dp.LinearHardening(5, modulus))
-    mechanics = dp.Mechanics(rectangle(2, 1, quadrilateral=True), solid, "plane_strain", conditions)
+    cell_each = rectangle(2, 1, quadrilateral=True, distribution_parameters={"partitioner_type": "simple"})
+    mechanics = dp.Mechanics(cell_each, solid, "plane_strain", conditions)
     return dp.Simulation(mechanics, stepping=dp.Stepping(**stepping))
 
 

@@ -16,17 +16,28 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessP
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from mpi4py import MPI
 from threadpoolctl import ThreadpoolController
 
-from dplast.errors import DplastError
 from dplast.fem import machine, parallel
 
 T = TypeVar("T")
 Tasks = Sequence[Callable[[], T]]
 _INHERITED: list[Callable[[], Any]] = []  # the tasks, in a copy
+_WRITTEN: set[str] = set()  # the files that its task has opened to write anew
+
+
+class _Report(NamedTuple):
+    result: Any
+    seconds: float
+    process: int
+    written: set[str]
+
+
+class _SharedFile(Exception):
+    """Two copies have written the same file."""
 
 
 def in_turn(tasks: Tasks[T]) -> Iterator[tuple[int, T]]:
@@ -52,7 +63,7 @@ class Copies:
 
     A copy has none of the threads of this process, so a library that waits for one of them waits for ever. Copies
     that stay silent for far longer than any task has taken are therefore ended, and this process does what is left.
-    ``check`` may raise.
+    So it does if one dies, or if two write the same file. ``check`` may raise.
     """
 
     def __init__(self, workers: int | None, check: Callable[[], None]) -> None:
@@ -78,17 +89,31 @@ class Copies:
         return min(machine.cores(), int(machine.free_memory() / needed), len(tasks))
 
     def results(self, tasks: Tasks[T], count: int) -> Iterator[tuple[int, T]]:
+        """A number may come again, with a result that replaces the first."""
         left = dict(enumerate(tasks))
-        with _started(tasks, count) as numbers:
-            while done := self._wait(numbers, count):
-                for future in done:
-                    result, seconds = _received(future)
-                    self._longest = max(self._longest, seconds)
-                    number = numbers.pop(future)
-                    del left[number]
-                    yield number, result
-        if left:
-            yield from self._finish(left, self._patience(count))
+        writers: dict[str, int] = {}  # by file
+        try:
+            with _started(tasks, count) as numbers:
+                while done := self._wait(numbers, count):
+                    for future in done:
+                        report = _received(future)
+                        self._longest = max(self._longest, report.seconds)
+                        for file in report.written:
+                            if writers.setdefault(file, report.process) != report.process:
+                                raise _SharedFile(file)
+                        number = numbers.pop(future)
+                        del left[number]
+                        yield number, report.result
+        except BrokenExecutor:
+            self._give_up("A worker has died, perhaps for lack of memory or in a library that uses threads.")
+        except _SharedFile as file:
+            left = dict(enumerate(tasks))
+            self._give_up(f"Each run of the model writes {file}, so runs side by side could read each other's.")
+        waited = self._patience(count)
+        for number, task in left.items():
+            yield number, self.here(task)
+        if left and self._usable and self._longest < waited / 2:  # so the tasks were not to blame
+            self._give_up(f"The workers gave nothing for {waited:.0f} s, perhaps because the model uses threads.")
 
     def _patience(self, count: int) -> float:
         """In seconds. It changes how long a fit takes, and never what it finds."""
@@ -103,16 +128,9 @@ class Copies:
             self._check()
         return done
 
-    def _finish(self, left: dict[int, Callable[[], T]], waited: float) -> Iterator[tuple[int, T]]:
-        for number, task in left.items():
-            yield number, self.here(task)
-        if self._longest < waited / 2:  # so the tasks were not to blame
-            self._usable = False
-            parallel.say(
-                MPI.COMM_SELF,
-                f"The workers gave nothing for {waited:.0f} s, perhaps because the model uses threads. The runs are "
-                "made one at a time from here on. Under mpiexec they can still be made side by side.",
-            )
+    def _give_up(self, why: str) -> None:
+        self._usable = False
+        parallel.say(MPI.COMM_SELF, f"{why} The runs are made one at a time from here on.")
 
 
 def _timed(task: Callable[[], T]) -> tuple[T, float]:
@@ -132,10 +150,6 @@ def _started(tasks: Tasks[Any], count: int) -> Iterator[dict[Future[Path], int]]
                 warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)  # MPI has threads
                 numbers = {pool.submit(_run, number, folder): number for number in range(len(tasks))}
             yield numbers
-        except BrokenExecutor:
-            raise DplastError(
-                "A worker has ended without a result, perhaps for lack of memory. Try workers=1."
-            ) from None
         finally:
             for copy in set(multiprocessing.active_children()) - others:
                 copy.kill()  # MPI and PETSc must be shut down by this process alone
@@ -153,7 +167,15 @@ def _begin(tasks: Tasks[Any]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends it
     gc.freeze()  # a collection would make it copy all of the parent's memory
     _INHERITED[:] = tasks
+    sys.addaudithook(_note_writing)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _note_writing(event: str, arguments: tuple[Any, ...]) -> None:
+    if event == "open" and not isinstance(arguments[0], int) and arguments[2] & os.O_TRUNC:
+        file = os.path.abspath(os.fsdecode(arguments[0]))
+        if not file.startswith("/dev/") or file.startswith("/dev/shm/"):
+            _WRITTEN.add(file)
 
 
 def _end_with_parent() -> None:
@@ -164,11 +186,13 @@ def _end_with_parent() -> None:
 
 def _run(number: int, folder: str) -> Path:
     """The result goes by a file, since the pool would wait for ever for the rest of a long message from a dead copy."""
+    _WRITTEN.clear()
+    report = _Report(*_timed(_INHERITED[number]), os.getpid(), set(_WRITTEN))
     file = Path(folder, str(number))
-    file.write_bytes(pickle.dumps(_timed(_INHERITED[number])))
+    file.write_bytes(pickle.dumps(report))
     sys.stdout.flush()
     return file
 
 
-def _received(future: Future[Path]) -> Any:
+def _received(future: Future[Path]) -> _Report:
     return pickle.loads(future.result().read_bytes())
