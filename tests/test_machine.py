@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.linalg import lu_factor
 from threadpoolctl import threadpool_limits
 from mpi4py import MPI
 from support import start_python
@@ -146,9 +147,9 @@ def test_runs_that_share_a_file_are_made_one_at_a_time(tmp_path, capsys):
 
 
 def test_the_workers_can_use_a_threaded_blas(capsys):
-    matrix = np.eye(300)
+    matrix = np.eye(600)
     with threadpool_limits(2):
-        fit_line(lambda: np.linalg.inv(matrix @ matrix), workers=2)
+        fit_line(lambda: lu_factor(matrix @ matrix), workers=2)
     assert "one at a time" not in capsys.readouterr().err
 
 

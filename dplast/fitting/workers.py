@@ -19,7 +19,6 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeVar
 
 from mpi4py import MPI
-from threadpoolctl import ThreadpoolController
 
 from dplast.fem import machine, parallel
 
@@ -141,10 +140,10 @@ def _timed(task: Callable[[], T]) -> tuple[T, float]:
 @contextmanager
 def _started(tasks: Tasks[Any], count: int) -> Iterator[dict[Future[Path], int]]:
     """Gives the number of the task of each future, and ends the copies afterwards."""
-    _stop_openmp_threads()
+    libraries = _threaded_libraries()
     others = set(multiprocessing.active_children())
     context = multiprocessing.get_context("fork")
-    with TemporaryDirectory() as folder, ProcessPoolExecutor(count, context, _begin, (tasks,)) as pool:
+    with TemporaryDirectory() as folder, ProcessPoolExecutor(count, context, _begin, (tasks, libraries)) as pool:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)  # MPI has threads
@@ -155,15 +154,22 @@ def _started(tasks: Tasks[Any], count: int) -> Iterator[dict[Future[Path], int]]
                 copy.kill()  # MPI and PETSc must be shut down by this process alone
 
 
-def _stop_openmp_threads() -> None:
-    """OpenMP starts them again when it needs them, in this process and in each copy."""
-    soft = ctypes.c_int(1)
-    for library in ThreadpoolController().select(user_api="openmp").info():
+def _threaded_libraries() -> Any:
+    """With OpenMP's threads stopped. It starts them again when it needs them, in this process and in each copy."""
+    try:
+        from threadpoolctl import ThreadpoolController
+    except ImportError:  # an environment of release 0.2.0
+        return None
+    libraries, soft = ThreadpoolController(), ctypes.c_int(1)
+    for library in libraries.select(user_api="openmp").info():
         if pause := getattr(ctypes.CDLL(library["filepath"]), "omp_pause_resource_all", None):
             pause(soft)
+    return libraries
 
 
-def _begin(tasks: Tasks[Any]) -> None:
+def _begin(tasks: Tasks[Any], libraries: Any) -> None:
+    if libraries:  # the copies fill the cores, and OpenBLAS's threads may crash in one
+        libraries.limit(limits=1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends it
     gc.freeze()  # a collection would make it copy all of the parent's memory
     _INHERITED[:] = tasks
