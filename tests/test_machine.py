@@ -12,10 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.linalg import lu_factor
-from threadpoolctl import threadpool_limits
 from mpi4py import MPI
+from scipy.linalg import lu_factor
 from support import start_python
+from threadpoolctl import threadpool_limits
 
 import dplast as dp
 from dplast.fem import machine, parallel
