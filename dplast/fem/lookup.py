@@ -30,17 +30,24 @@ def piecewise_linear(x: Expr, xs: Sequence[float], ys: Sequence[float]) -> Expr:
     return ufl.conditional(ufl.lt(x, table[0, last]), lines, table[1, last])
 
 
+def table_of(node: Expr) -> tuple[Expr, np.ndarray] | None:
+    """If ``piecewise_linear`` has made the node: its argument, and the rows' x, y and slope."""
+    if not (isinstance(node, Conditional) and isinstance(test := node.ufl_operands[0], LT)):
+        return None
+    level = node.ufl_operands[2]
+    if not (isinstance(level, Indexed) and isinstance(table := level.ufl_operands[0], _Table)):
+        return None
+    return test.ufl_operands[0], table.dat.data_ro.reshape(5, -1)[:3]
+
+
 def pointwise(expression: Expr, target: fd.Function, name: str) -> Callable[[], Any]:
     """As ``kernels.pointwise``, with kernels that do not depend on the length of a table."""
     searches: list[Callable[[], None]] = []
 
     def change(node: Expr, visit: Callable[[Expr], Expr]) -> Expr | None:
-        if not (isinstance(node, Conditional) and isinstance(test := node.ufl_operands[0], LT)):
+        if not (table := table_of(node)):
             return None
-        level = node.ufl_operands[2]
-        if not (isinstance(level, Indexed) and isinstance(table := level.ufl_operands[0], _Table)):
-            return None
-        x, rows = visit(test.ufl_operands[0]), table.dat.data_ro.reshape(5, -1)[:3]
+        x, rows = visit(table[0]), table[1]
         scalars = fd.FunctionSpace(target.function_space().mesh(), target.ufl_element().sub_elements[0])
         argument = kernels.pointwise(x, fd.Function(scalars), name)
         row = fd.Function(fd.VectorFunctionSpace(scalars.mesh(), scalars.ufl_element(), dim=3))
