@@ -205,7 +205,7 @@ class Nonlinear:
 
         def name(solver: Any) -> str:
             names = {value: key for key, value in vars(solver.ConvergedReason).items() if key.startswith("DIV")}
-            return names.get(solver.getConvergedReason(), str(solver.getConvergedReason()))
+            return names.get(solver.getConvergedReason(), "a residual that no longer fell")
 
         text = name(self.snes)
         text += f", {name(self.snes.ksp)}" if text == "DIVERGED_LINEAR_SOLVE" else ""
