@@ -57,17 +57,17 @@ class AtSites(UserDict):
     def __init__(self, body: Body, fields: Mapping[str, Expr]) -> None:
         self._body, self._fields, self.data = body, fields, dict.fromkeys(fields)
         self._recovery = cache(lambda: Recovery(body))
-        self._recovered: dict[str, fd.Function] = {}
+        self.recovered: dict[str, fd.Function] = {}
         self._made_from: dict[str, np.ndarray] = {}
 
     def __getitem__(self, name: str) -> Expr:
         field = self._fields[name]
         if not (isinstance(field, fd.Function) and cells.is_quadrature(field.function_space())):
             return field
-        if name not in self._recovered:
+        if name not in self.recovered:
             self._recovery()
-            self._recovered[name] = self._body.at_sites(*field.ufl_shape)
-        return self._recovered[name]
+            self.recovered[name] = self._body.at_sites(*field.ufl_shape)
+        return self.recovered[name]
 
     def among(self, names: Collection[str]) -> "AtSites":
         """The same table, with these fields alone."""
@@ -76,7 +76,7 @@ class AtSites(UserDict):
         return view
 
     def refresh(self) -> None:
-        for name, function in self._recovered.items():
+        for name, function in self.recovered.items():
             values = self._fields[name].dat.data_ro
             if parallel.anywhere(self._body.comm, values != self._made_from.get(name, 0)):
                 columns = values.reshape(len(values), int(np.prod(function.ufl_shape))).T

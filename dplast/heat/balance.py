@@ -40,6 +40,8 @@ class HeatBalance(Balance):
         self._check(last.c, "Check the sinks of heat and the ambient values, or refine the mesh at a sharp front.")
         if capacity := self.species.capacity:
             capacity.checked(last.c)
+        if not self.terms.transient:
+            self.accuracy.datum = state.seen[0]
         super()._take(state, last)
 
     def _check(self, T: np.ndarray, remedy: str) -> None:
@@ -53,8 +55,8 @@ class HeatBalance(Balance):
         sites = self.body.sites
         return sites.nodes.total(self._volumes * T) / self.body.volumes if sites.split else T
 
-    def _show(self, state: State) -> None:
-        super()._show(state)
+    def show(self, state: State) -> None:
+        super().show(state)
         self._T.dat.data[:] = self._at_nodes(state.c)
 
     def field(self, name: str) -> np.ndarray:

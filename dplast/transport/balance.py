@@ -141,7 +141,7 @@ class Balance(Part):
         self.trial = replace(
             state, c=last.c, held=last.held, extents=last.extents, principle=last.principle, columns=self._columns(last)
         )
-        self._show(self.trial)
+        self.show(self.trial)
 
     def _columns(self, last: Stage) -> dict[str, float]:
         u = last.c / last.ratio
@@ -159,8 +159,9 @@ class Balance(Part):
             columns["decay_rate"] = last.decayed
         return columns
 
-    def _show(self, state: State) -> None:
-        self.c.dat.data[:] = state.c
+    def show(self, state: State) -> None:
+        for function in self.species.concentrations:
+            function.dat.data[:] = state.c
         self.terms.trapped.dat.data[:] = state.trapped
         if self._reactions:
             self._reactions.show(state.extents)
@@ -175,7 +176,7 @@ class Balance(Part):
         low, high = parallel.extremes(self.comm, state.c)
         state = replace(state, seen=(min(low, state.seen[0]), max(high, state.seen[1])))
         self.accepted = self.trial = state
-        self._show(state)
+        self.show(state)
         if state.columns["floored_pct"]:
             self._warned.once(
                 "floor",
@@ -185,7 +186,7 @@ class Balance(Part):
 
     def rollback(self) -> None:
         self.trial = self.accepted
-        self._show(self.accepted)
+        self.show(self.accepted)
 
     def field(self, name: str) -> np.ndarray:
         if name in self.terms.extents:

@@ -68,7 +68,7 @@ def _sampled(species: Species, fingerprint: Fingerprint, trials: Trials, evaluat
 
 def _drift(species: Species, sampled: Callable[..., list[Any]]) -> list[Any] | None:
     found: list[Any] = []
-    for (drift, cells), volume in zip(species.terms.drifts, species.potential.volumes, strict=True):
+    for (drift, cells), (volume, *_) in zip(species.terms.drifts, species.potential.volumes, strict=True):
         uniform = cells is None and not callable(drift.molar_volume)
         found.append(float(drift.molar_volume) if uniform else sampled(volume))
         found += [drift.temperature and float(drift.temperature), float(drift.gas_constant)]
@@ -86,7 +86,7 @@ def _laws_at_sites(species: Species, fingerprint: Fingerprint, trials: Trials) -
         return law()
 
     found: dict[str, Any] = {"drift": _drift(species, sampled), "solubility": None, "reactions": None}
-    found["heat of transport"] = potential.heat and sampled(potential.heat)
+    found["heat of transport"] = potential.heat and sampled(potential.heat.values)
     if capacity := species.capacity:
         found["capacity"] = sampled(lambda: capacity.at(terms.concentration.dat.data_ro))
     if potential.laws:

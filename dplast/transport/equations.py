@@ -12,6 +12,7 @@ from dplast.transport.capacity import Capacity
 from dplast.transport.flux import FluxOperator
 from dplast.transport.kinetics import Kinetics
 from dplast.transport.limiter import Limiter
+from dplast.transport.potential import Drift
 from dplast.transport.reactions import Reactions
 from dplast.transport.supply import Data, Supply
 from dplast.transport.terms import Terms
@@ -66,7 +67,7 @@ class Equations:
             assemble()
         # A sink may be far weaker than diffusion, and yet be all that sets the level.
         self._sinks = bool(reactions or kinetics or supply.recombines or terms.decay)
-        nonlinear_flux = flux.nonlinear or self._potential.swelling or self.limiter
+        nonlinear_flux = flux.nonlinear or self._potential.swelling or self._potential.follows or self.limiter
         self.capacity_varies = bool(capacity and capacity.varies)
         nonlinear_storage = terms.transient and (traps or self.capacity_varies)
         self.linear = not (nonlinear_flux or nonlinear_storage or self._sinks)
@@ -177,8 +178,11 @@ class Equations:
         self._stored = c + self.traps.total if self.traps else c
         if self._capacity:
             self._stored = self._capacity.enthalpy(c)
+        shifts = [self._potential.shift()] if self._potential.follows else []
         if swelling := self._potential.swelling:
-            self.flux.shift(swelling.shift(self._stored if swelling.total else c))
+            shifts.append(Drift(swelling.shift(self._stored if swelling.total else c), np.zeros_like(c)))
+        if shifts:
+            self.flux.shift(Drift(*np.sum(shifts, axis=0)))
         outflow = self.flux.outflow(c)
         outflow += self._data.exchange.at(c) - self._data.inflow
         if self._kinetics:
@@ -215,7 +219,9 @@ class Equations:
         capacity = 1 + self.traps.capacity if self.traps else self._capacity.slope if self._capacity else 1
         if swelling := self._potential.swelling:
             slope = swelling.slope * capacity if swelling.total else swelling.slope
-            matrix.axpy(1, self.flux.shift_tangent(self._c, slope), _SAME)
+            matrix.axpy(1, self.flux.shift_tangent(self._c, Drift(slope, np.zeros_like(slope))), _SAME)
+        if self._potential.follows and self.newton:
+            matrix.axpy(1, self.flux.shift_tangent(self._c, self._potential.slope()), _SAME)
         diagonal = self._sink_slopes()
         if self._decay:
             diagonal = diagonal + self._decay * self.body.site_volumes * capacity
@@ -314,6 +320,8 @@ class Equations:
             stored = np.minimum(stored, ratio * parallel.magnitude(self.comm, self._stored / ratio))
             size = ratio * size
         stored = np.maximum(stored, self._least_capacity * size) if self._stores else np.abs(self._stored_before)
+        if self._capacity:  # within a latent heat, the rounding of T stands for much heat
+            stored = np.maximum(stored, self._capacity.slope * size)
         terms = self._storage * stored + np.abs(self.decaying)
         if (quadratic := self._data.exchange.quadratic) is not None:
             terms = terms + quadratic * self._c**2

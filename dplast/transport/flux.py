@@ -12,7 +12,7 @@ from scipy.special import exprel
 from ufl.classes import Expr
 
 from dplast.errors import InputError, MaterialError, place
-from dplast.fem import Body, Inputs, parallel
+from dplast.fem import Body, DrivenLaw, Inputs, parallel
 from dplast.fem.cells import worst_node
 from dplast.fem.graph import Edges
 from dplast.fem.kernels import matrix_assembler, pointwise
@@ -20,7 +20,7 @@ from dplast.fem.laws import also_reading
 from dplast.fem.symbolic import is_fixed, lift, reads
 from dplast.materials.diffusivity import Diffusivity, strain_factor, unstrained_tensor
 from dplast.mesh.parts import ByRegion
-from dplast.transport.potential import Potential
+from dplast.transport.potential import Drift, Potential
 from dplast.transport.terms import Terms
 
 
@@ -52,6 +52,8 @@ class FluxOperator:
             strict = laws.select(lambda law: lift(float(bool(law.strain and law.strain.on_floor == "error"))))
             unstrained = laws.select(lambda law: unstrained_tensor(law, size, variable, self._name, terms.unknown))
             tensor = ufl.max_value(s, floor) * unstrained
+        points = body.at_points().function_space()
+        self.laws = [DrivenLaw(f"the {terms.coefficient}", tensor[i, i], points) for i in range(size)]
         cracks = inputs.law("damage")
         self.opens = bool(cracks and cracks.ingress) and terms.unknown == "c"  # heat does not run along a crack
         if self.opens:
@@ -83,6 +85,10 @@ class FluxOperator:
         self._weight = body.at_sites().assign(1)  # exp(-psi)
         # The gradient of the activity at the nodes, so that these vanish in equilibrium as the flux does.
         drive = ufl.grad(self._activity) / self._weight
+        self._thermal = None  # 1/T, and c times what is left of the drift along its gradient
+        if potential.drives and "T" in inputs.functions:
+            self._thermal = body.at_sites(2)
+            drive += self._thermal[1] * ufl.grad(self._thermal[0])
         self._tangents = [
             matrix_assembler(u * form(3 + size**2 * number, drive) * body.dx) for number, _ in enumerate(self._read, 1)
         ]
@@ -109,31 +115,41 @@ class FluxOperator:
             self._conductances = None
         self._assembled_from = [np.copy(inputs[0]), inputs[1]]
         if self.potential.drives:
-            self._unshifted = self.potential.rise(self.edges)
-            self._fit(self._unshifted, self.potential.total)
+            self._fit(self.potential.drift)
         self.version += 1
 
-    def shift(self, psi: np.ndarray) -> None:
-        """Add this to the potential of the last update."""
-        self._fit(self._unshifted + self.edges.far(psi) - psi[self.edges.rows], self.potential.total + psi)
+    def shift(self, added: Drift) -> None:
+        """Add this to the drift of the last update."""
+        self._fit(Drift(*map(np.add, self.potential.drift, added)))
         self.version += 1
 
-    def _fit(self, rise: np.ndarray, potential: np.ndarray) -> None:
+    def _shares_of_rise(self, drift: Drift) -> tuple[np.ndarray, np.ndarray]:
+        """What the two ends of each edge add to the rise of the potential along it, at one temperature.
+
+        The potential is linear in 1/T, or nearly so.
+        """
+        edges, inverse = self.edges, self.potential.inverse
+        near, far = -drift.values[edges.rows], edges.far(drift.values)
+        if inverse is None:
+            return near, far
+        half = (edges.far(inverse) - inverse[edges.rows]) / 2
+        return near - half * drift.by_inverse[edges.rows], far - half * edges.far(drift.by_inverse)
+
+    def _fit(self, drift: Drift) -> None:
         """Scharfetter and Gummel's flux on each edge: exact in equilibrium, and monotone at any rise of psi."""
-        self._rise = rise
-        self._bias = 1 / exprel(-rise), 1 / exprel(rise)
+        self._drift, self._rise = drift, np.add(*self._shares_of_rise(drift))
+        self._bias = 1 / exprel(-self._rise), 1 / exprel(self._rise)
         self._fitted = self.conductances * self._bias[0], self.conductances * self._bias[1]
         self.edges.fill(self.matrix, self._fitted[0], -self._fitted[1])
-        self._weight.dat.data[:] = np.exp(-potential)
 
-    def shift_tangent(self, c: np.ndarray, slope: np.ndarray) -> PETSc.Mat:
+    def shift_tangent(self, c: np.ndarray, slope: Drift) -> PETSc.Mat:
         """What a shift with this derivative by ``c`` adds to the tangent."""
         edges, rise = self.edges, self._rise
         # The flux changes with the rise by the conductance times a weighted mean of c. The limit at no rise is a half.
         weight = np.divide(1 - self._bias[1], rise, out=np.full_like(rise, 0.5), where=np.abs(rise) > 1e-6)
         weight *= self._bias[0]
         by_rise = self.conductances * (weight * c[edges.rows] + (1 - weight) * edges.far(c))
-        edges.fill(self._by_shift, -by_rise * slope[edges.rows], by_rise * edges.far(slope))
+        edges.fill(self._by_shift, *(by_rise * share for share in self._shares_of_rise(slope)))
         return self._by_shift
 
     @cached_property
@@ -171,7 +187,7 @@ class FluxOperator:
         """``slopes`` are the derivatives of the extents by c."""
         total = self.matrix
         if self.nonlinear:
-            self._activity.dat.data[:] = self._c.dat.data_ro * self._weight.dat.data_ro
+            self._show_activity(self._c.dat.data_ro)
         for name, (matrix, assemble) in zip(self._read, self._tangents, strict=True):
             assemble()
             if name != self._unknown:
@@ -180,6 +196,17 @@ class FluxOperator:
             matrix.axpy(1, total, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             total = matrix
         return total
+
+    def _show_activity(self, c: np.ndarray) -> None:
+        """The mean drift along the gradient of 1/T has a potential too, which the activity takes in."""
+        if self.potential.drives:
+            (psi, by_inverse), inverse = self._drift, self.potential.inverse
+            if self._thermal is not None and inverse is not None:
+                mean = parallel.total(self.body.comm, by_inverse) / parallel.total(self.body.comm, len(c))
+                psi = psi - mean * inverse
+                self._thermal.dat.data[:] = np.column_stack([inverse, c * (by_inverse - mean)])
+            self._weight.dat.data[:] = np.exp(-psi)
+        self._activity.dat.data[:] = c * self._weight.dat.data_ro
 
     def floored(self) -> np.ndarray:
         """Whether the floor acts, at each quadrature point."""

@@ -10,7 +10,7 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import MaterialError
-from dplast.fem import Body, parallel
+from dplast.fem import Body, DrivenLaw, parallel
 from dplast.fem.cells import worst_node
 from dplast.fem.fingerprint import STAND_IN_TEMPERATURE
 from dplast.loads.conditions import loads_of
@@ -39,12 +39,12 @@ class Kinetics:
     ) -> None:
         own, *others = unknowns
         self._body, self._comm, self._concentration, self._unknown = body, body.comm, own.function, own.names[0]
-        self._point = body.at_sites()
-        variables = [ufl.variable(each) for each in (self._point, *(other.function for other in others))]
+        self.point = body.at_sites()
+        variables = [ufl.variable(each) for each in (self.point, *(other.function for other in others))]
         for (names, function, slopes), c in zip(unknowns, variables, strict=True):
             following = {name: scope.fields[name] + slope * (c - function) for name, slope in slopes.items()}
             scope = scope.with_fields(following | dict.fromkeys(names, c))
-        self._laws = [RateLaw(body, domain, condition, scope, self._point, variables) for condition in conditions]
+        self._laws = [RateLaw(body, domain, condition, scope, self.point, variables) for condition in conditions]
         self.others = [other.function for other in others]
         self.loads = [self._in_time(load, scope) for each in conditions for load in loads_of(each).values()]
 
@@ -60,6 +60,11 @@ class Kinetics:
     def prepare(self, time: float) -> None:
         for law in self._laws:
             law.prepare(time)
+
+    @property
+    def laws(self) -> list[DrivenLaw]:
+        """At the time for which they were last prepared."""
+        return [each.law for each in self._laws]
 
     def update(self, c: np.ndarray) -> None:
         """Set the ``outflow`` at each site, its ``slope``, and the ``size`` of the terms that make it."""
@@ -145,7 +150,7 @@ class Kinetics:
         """Calls that evaluate each law at the solver's fields."""
 
         def evaluate(law: RateLaw) -> fd.Function:
-            self._point.assign(self._concentration)
+            self.point.assign(self._concentration)
             return law.kernel()
 
         return [partial(evaluate, law) for law in self._laws]

@@ -4,7 +4,7 @@ A heat of transport ``Q`` adds ``Q / RT`` to the potential along the edges, whic
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -16,7 +16,6 @@ from dplast.errors import InputError, MaterialError
 from dplast.fem import Body, Inputs, parallel
 from dplast.fem.arguments import NO_TEMPERATURE
 from dplast.fem.cells import worst_node
-from dplast.fem.graph import Edges
 from dplast.fem.kernels import pointwise
 from dplast.fem.laws import also_reading, call_law, reading
 from dplast.fem.symbolic import Parameter, reads, scalar
@@ -29,11 +28,26 @@ from dplast.transport.terms import Terms
 _LARGEST = 300  # exp(psi) and its square must not overflow
 
 
+class _Parameter(NamedTuple):
+    """Calls for its values at the sites under the current fields, and for their derivatives by ``c``."""
+
+    values: Callable[[], Any]
+    slopes: Callable[[], Any] = lambda: 0.0
+    law: Expr | None = None
+
+
+class Drift(NamedTuple):
+    """At the sites: a potential, and the part of its derivative by 1/T that drives no flux."""
+
+    values: np.ndarray
+    by_inverse: np.ndarray
+
+
 class Potential:
     """Arrays at the sites. The unknown ``u`` has one value at a node, and ``c = ratio u``; None is a ratio of 1.
 
     Within a zone it ``drives`` a flux if the stress or the solubility varies. A gradient of temperature drives one
-    only through a heat of transport.
+    only through a heat of transport. The drift ``follows`` c if a molar volume or that heat reads it.
     """
 
     def __init__(self, body: Body, fields: Mapping[str, Expr], terms: Terms, inputs: Inputs) -> None:
@@ -55,9 +69,11 @@ class Potential:
         if (self.stressed or self.thermal) and "T" in fields:
             self._T = fields["T"]
         self._drifts = [drift for drift, _ in drifts]
-        with reading(fields), also_reading(dict.fromkeys(terms.names, terms.concentration)):
+        self._c, self._variable = terms.concentration, ufl.variable(terms.concentration)
+        with reading(fields), also_reading(dict.fromkeys(terms.names, self._variable)):
             self.volumes = [self._molar_volume(terms, *drift) for drift in drifts]
             self.heat = self._parameter(terms, "heat_of_transport", terms.heat_of_transport) if self.thermal else None
+        self.follows = (self.stressed or self.thermal) and any(reads(law, [self._c]) for law in self.drift_laws)
         if terms.solubility is not None:
             self._take_solubility(fields, ByRegion(terms.domain, terms.solubility, "solubility"))
         self.drives = self.stressed or self._graded or self.thermal
@@ -67,24 +83,25 @@ class Potential:
         self.uneven = False  # whether a gradient of temperature makes c/S uneven in equilibrium
         self._made_from: list[np.ndarray] = []
 
-    def _molar_volume(self, terms: Terms, drift: StressDrift, cells: np.ndarray | None) -> Callable[[], Any]:
+    def _molar_volume(self, terms: Terms, drift: StressDrift, cells: np.ndarray | None) -> _Parameter:
         """Zero outside its cells."""
         everywhere = self._parameter(terms, "molar_volume", drift.molar_volume)
         if cells is None:
             return everywhere
         inside = self._body.sites.of_cells(cells)
-        return lambda: np.where(inside, everywhere(), 0)
+        values, slopes, law = everywhere
+        return _Parameter(lambda: np.where(inside, values(), 0), lambda: np.where(inside, slopes(), 0), law)
 
-    def _parameter(self, terms: Terms, name: str, given: Parameter | Mapping[Any, Parameter]) -> Callable[[], Any]:
-        """A call for its values at the sites, under the current fields. A number needs no kernel."""
+    def _parameter(self, terms: Terms, name: str, given: Parameter | Mapping[Any, Parameter]) -> _Parameter:
+        """A number needs no kernel."""
         by_region = ByRegion(terms.domain, given, name)
         if not any(map(callable, by_region.materials)):
             values = np.array(by_region.materials, dtype=float)[self._body.sites.of_cells(by_region.index)]
-            return lambda: values
+            return _Parameter(lambda: values)
         law = by_region.select(lambda value: scalar(name, call_law(name, value)))
         self.drift_laws.append(law)
-        kernel = pointwise(law, self._body.at_sites(), name)
-        return lambda: kernel().dat.data_ro
+        kernel = pointwise(ufl.as_vector([law, ufl.diff(law, self._variable)]), self._body.at_sites(2), name)
+        return _Parameter(lambda: kernel().dat.data_ro[:, 0], lambda: kernel().dat.data_ro[:, 1], law)
 
     def _take_solubility(self, fields: Mapping[str, Expr], given: ByRegion) -> None:
         T: Any = fields.get("T")
@@ -112,8 +129,8 @@ class Potential:
         law = self.evaluate() if self._kernel else None
         given = [each.dat.data_ro for each in (self._stress, self._T, law) if each is not None]
         T: Any = None if self._T is None else nodes.spread(self._T.dat.data_ro)
-        per_stress: Any = self._psi_per_stress(T) if self.stressed else None
-        heat = self.heat() if self.heat else None
+        per_stress: Any = self._psi_per_stress([each.values() for each in self.volumes], T) if self.stressed else None
+        heat = self.heat.values() if self.heat else None
         given += [each for each in (per_stress, heat) if each is not None]
         if self.swelling:
             self.swelling.update(per_stress)
@@ -121,7 +138,7 @@ class Potential:
             return
         self._made_from = [each.copy() for each in given]
         self.version += 1
-        self._inverse = None if self._T is None else 1 / T
+        self.inverse = None if self._T is None else 1 / T
         self._by_inverse = np.zeros_like(self.psi)  # the derivative of `values` by 1/T
         if self._stress is not None:
             self._take_stress(per_stress * self._stress.dat.data_ro, T)
@@ -129,15 +146,17 @@ class Potential:
         if law is not None:
             self._take_values_of_solubility(law, T)
         self._heat = None if heat is None else self._checked_heat(heat / GAS_CONSTANT, T)
-        self.total = self.values if self._heat is None else self.values + self._heat / T
+        self.drift = Drift(self.values, self._by_inverse - (0 if self._heat is None else self._heat))
+        if self.follows:
+            self._own = self._of_parameters(lambda parameter: parameter.values())
         self.reference = nodes.largest(self.psi)  # u exp(-reference) is the activity
         if self.scales:
             self.ratio = self.solubility * np.exp(self.psi - nodes.spread(self.reference))
 
-    def _psi_per_stress(self, T: Any) -> Any:
+    def _psi_per_stress(self, volumes: list[Any], T: Any) -> Any:
         return sum(
-            volume() / (drift.gas_constant * (drift.temperature if T is None else T))
-            for drift, volume in zip(self._drifts, self.volumes, strict=True)
+            volume / (drift.gas_constant * (drift.temperature if T is None else T))
+            for drift, volume in zip(self._drifts, volumes, strict=True)
         )
 
     def _checked_heat(self, heat: np.ndarray, T: np.ndarray) -> np.ndarray:
@@ -175,19 +194,22 @@ class Potential:
         self._made_from = []
         return MaterialError(message)
 
-    def rise(self, edges: Edges) -> np.ndarray:
-        """Of ``ln S + psi`` along each edge, at one temperature. Both are linear in 1/T, or nearly so.
+    def shift(self) -> Drift:
+        """What the change of ``c`` since the last update adds to the drift."""
+        now = self._of_parameters(lambda parameter: parameter.values())
+        return Drift(now.values - self._own.values, now.by_inverse - self._own.by_inverse)
 
-        The heat of transport adds its own.
-        """
+    def slope(self) -> Drift:
+        """The drift's derivative by ``c``. An infinite one, as of a root, is left out."""
+        slopes = self._of_parameters(lambda parameter: parameter.slopes())
+        return Drift(*(np.where(np.isfinite(each), each, 0) for each in slopes))
 
-        def change(values: np.ndarray, sign: int = -1) -> np.ndarray:
-            return edges.far(values) + sign * values[edges.rows]
-
-        if self._inverse is None:
-            return change(self.values)
-        slope = self._by_inverse if self._heat is None else self._by_inverse - self._heat
-        return change(self.values) - change(slope, 1) / 2 * change(self._inverse)
+    def _of_parameters(self, value: Callable[[_Parameter], Any]) -> Drift:
+        """The part of the drift that is linear in the molar volumes and in the heat of transport."""
+        T, psi = None if self.inverse is None else 1 / self.inverse, np.zeros_like(self.psi)
+        if self._stress is not None:
+            psi = self._psi_per_stress(list(map(value, self.volumes)), T) * self._stress.dat.data_ro
+        return Drift(psi, psi * (0 if T is None else T) - (value(self.heat) / GAS_CONSTANT if self.heat else 0))
 
     def concentration(self, u: np.ndarray) -> np.ndarray:
         return u if self.ratio is None else self.ratio * self._body.sites.nodes.spread(u)

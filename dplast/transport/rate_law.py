@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from dplast.fem import Body, parallel
+from dplast.fem import Body, DrivenLaw, parallel
 from dplast.fem.arguments import check_readable
 from dplast.fem.kernels import pointwise, vector_assembler
 from dplast.fem.symbolic import CompiledByForm, lift
@@ -52,6 +52,8 @@ class RateLaw:
         self._loads = {key: load.bound(scope) for key, load in loads_of(condition).items()}
         self._weights = vector_assembler(body.weighted(lift(1.0), part_of(domain, condition).measure(4)))()
         self._on = self._weights > 0
+        self._inside = body.at_sites()
+        self._inside.dat.data[:] = self._on
         result = body.at_sites(rows := 3 + len(self._others))
         self._compiled = CompiledByForm(lambda expression: pointwise(expression, result, self.name))
         self._values: dict[str, Any] = {}
@@ -63,6 +65,8 @@ class RateLaw:
         if any(value is not self._values.get(key) for key, value in values.items()):
             outflow, least = map(ufl.as_ufl, _outflow(self.condition, values, self._c, self._partners))
             self._values = values
+            acting = ufl.conditional(self._inside > 0, outflow, 0)
+            self.law = DrivenLaw(self.name, acting, self._inside.function_space())
             by_c, *by_others = (ufl.diff(outflow, each) for each in (self._c, *self._others))
             self.kernel = self._compiled(ufl.as_vector([outflow, by_c, least, *by_others]))
 

@@ -7,7 +7,7 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError
-from dplast.fem import Body, parallel
+from dplast.fem import Body, DrivenLaw, parallel
 from dplast.fem.cells import evaluated, position, worst_node
 from dplast.fem.kernels import blaming, pointwise
 from dplast.fem.laws import call_law, reading
@@ -45,6 +45,8 @@ class Reactions:
                 flags.dat.data[:] = here
                 rate = ufl.conditional(flags > 0.5, rate, 0)
             rates[index] += rate
+        named = zip(self.functions, rates, strict=True)
+        self.laws = [DrivenLaw(f"the rate of {name!r}", rate, body.sites.space) for name, rate in named]
         extents = list(self.functions.values())
         self._alone = np.array([not reads(rate, extents[:i] + extents[i + 1 :]) for i, rate in enumerate(rates)])
         entries = [entry for rate in rates for entry in (rate, *(ufl.diff(rate, each) for each in own.values()))]

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
 from firedrake import PETSc
 
 from dplast.errors import InputError, StepFailure
-from dplast.fem import Body, Inputs, parallel
+from dplast.fem import Body, DrivenLaw, Inputs, parallel
 from dplast.fem.arguments import species_fields
 from dplast.fem.laws import reading
 from dplast.fem.recovery import AtSites
@@ -80,9 +81,16 @@ class Species:
         is_fixed = np.isin(np.arange(body.space.node_set.size), self.supply.prescribed.fixed)
         self.fixed = np.flatnonzero(body.sites.nodes.spread(1.0 * is_fixed))  # sites
         # These laws stand still within a solve, so one that reads a solved field has it solved again.
-        laws = [*self.potential.laws, *self.potential.drift_laws, *(self.traps.density_laws if self.traps else ())]
-        solved = [terms.concentration, *self.solved.values()]
-        self.lagged = [function for function in solved if any(reads(law, [function]) for law in laws)]
+        # A drift follows its own species, but the psi that surfaces and interfaces see does not.
+        potential = self.potential
+        volumes = [each.law for each in potential.volumes if each.law is not None]
+        for_own = [*potential.laws, *volumes, *(self.traps.density_laws if self.traps else ())]
+        self.lagged = [
+            function
+            for function in (terms.concentration, *self.solved.values())
+            for law in (for_own if function is terms.concentration else [*for_own, *potential.drift_laws])
+            if reads(law, [function])
+        ]
         self.forced = False  # whether the last attempt failed because bounds and balance exclude each other
 
     def connect(self, others: Sequence["Species"]) -> None:
@@ -112,6 +120,19 @@ class Species:
             fields |= {in_traps: trapped, total: c + trapped}
             slopes |= {in_traps: capacity, total: 1 + capacity}
         return fields, Unknown(names, c, slopes)
+
+    def laws(self) -> list[DrivenLaw]:
+        """At the time of the last solve."""
+        values = [("the solubility", law) for law in self.potential.laws]
+        values += [("the drift", law) for law in self.potential.drift_laws]
+        laws = [DrivenLaw(name, value, self._body.sites.space) for name, value in values]
+        owners = self.flux, self.traps, self.reactions, self.kinetics
+        return laws + [law for owner in owners if owner for law in owner.laws]
+
+    @property
+    def concentrations(self) -> list[fd.Function]:
+        """The Functions from which its laws read it."""
+        return [self.terms.concentration, *([self.kinetics.point] if self.kinetics else [])]
 
     def conditions(self, time: float) -> Data:
         self.fields.refresh()
@@ -225,7 +246,7 @@ class Species:
             consumed=parallel.dot(comm, self._body.site_volumes, reactions.sink) if reactions else 0.0,
             decayed=parallel.total(comm, equations.decaying) if self.terms.decay else 0.0,
             rates=reactions and (reactions.rates, reactions.growth),
-            jitter=self._jitter(reactions.sink, length) if reactions and length else 0.0,
+            jitter=max(self._jitter(reactions.sink, length) if reactions and length else 0.0, self._rounding()),
             ratio=ratio,
             levels=levels,
             principle=natural,
@@ -256,6 +277,12 @@ class Species:
         capacity = self._body.site_volumes * (1 + self.traps.capacity if self.traps else 1)
         stored = parallel.dot(self._comm, shape, capacity * shape)
         return parallel.dot(self._comm, shape, self.flux.diffused(shape)) / stored if stored else 0.0
+
+    def _rounding(self) -> float:
+        """Of ``c``, where it is what a sum leaves of far larger amounts in traps."""
+        if not (self.traps and self.terms.transient):
+            return 0.0
+        return 10 * np.finfo(float).eps * parallel.magnitude(self._comm, self.traps.total / (1 + self.traps.capacity))
 
     def _jitter(self, sink: np.ndarray, length: float) -> float:
         """The dip that a sink makes in ``c`` where it is sharper than the mesh, once diffusion has caught up."""

@@ -93,7 +93,7 @@ class System:
                 vector.array[:] = np.clip(side, PETSc.NINFINITY, PETSc.INFINITY)
             self.snes.setVariableBounds(self._low, self._high)
         converged = self._nonlinear.solve_or_backtrack(self._x, guess) and self._balanced()
-        if not converged and any(each.flux.nonlinear for each in self._equations):
+        if not converged and any(each.flux.nonlinear or each.flux.potential.follows for each in self._equations):
             for each in self._equations:
                 each.newton = False
             converged = self._nonlinear.solve(self._x, guess) and self._balanced()

@@ -14,7 +14,7 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError, MaterialError
-from dplast.fem import Body, parallel
+from dplast.fem import Body, DrivenLaw, parallel
 from dplast.fem.cells import evaluated, worst_node
 from dplast.fem.kernels import blaming, pointwise, vector_assembler
 from dplast.fem.laws import also_reading, call_law, reading
@@ -57,6 +57,8 @@ class Traps:
         own = dict(zip(terms.field_names, cycle([c, total, c + total])))
         with reading(fields), also_reading(extents | own):
             rates = [rate for kind in zip(*(trap_rates(law, c) for law in laws), strict=True) for rate in kind]
+        self.laws = [DrivenLaw("a trap's rate", ufl.as_ufl(rate), body.sites.space) for rate in rates]
+        self.laws += [DrivenLaw("a trap's density", x, body.at_points().function_space()) for x in self.density_laws]
         self.reads_total = any(reads(rate, [self._assumed]) for rate in rates)
         self._nonlinear = self.reads_total or any(reads(rate, [self._c, *others]) for rate in rates)
         entries = rates + [ufl.diff(rate, by) for by in (c, total) for rate in rates if self._nonlinear]
