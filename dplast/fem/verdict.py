@@ -8,6 +8,13 @@ from dataclasses import dataclass
 _AIM = 0.9**4
 _HOPELESS = 1e100
 
+# The scales that all estimates of error share.
+ROUNDING = 1e-9  # of an interval, a step or a field: a difference that is not resolved
+VANISHED = 1e-6  # a quantity is followed down to this share of its largest value so far
+NEGLIGIBLE = 1e-2  # a part is followed down to this share of the whole
+MINOR = 0.1  # the share of the run's error that one of several causes may have
+BRIEF = 1e-4  # of an interval: the shortest step for an error that no step removes, as where flow localises
+
 
 @dataclass(frozen=True, kw_only=True)
 class Attempt:
@@ -51,7 +58,7 @@ class Verdict:
     @property
     def factor(self) -> float:
         """How much longer the next step should be."""
-        return (_AIM / self.ratio) ** (1 / self.order) if self.ratio > 0 else math.inf
+        return (_AIM / self.ratio) ** (1 / self.order) if self.ratio > 1 / _HOPELESS else math.inf
 
 
 class StepRejected(Exception):

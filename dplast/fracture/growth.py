@@ -3,13 +3,13 @@
 import math
 
 from dplast.fem import Attempt, Verdict
+from dplast.fem.verdict import BRIEF
 from dplast.fracture.damage import DamageSolver
 
 # At the default tolerance, a step may add this much damage anywhere. If more grows, the step's direct growth must be
 # under the second figure; 1 % more load gives about that.
 _GROWTH, _DIRECT = 0.4, 0.005
 JUMP = 0.05  # the least growth that counts as a jump
-_SHORTEST = 1e-4  # of an interval. What earlier passes left unconverged counts as direct growth in any step
 _REASON = "the growth of damage"
 
 
@@ -32,7 +32,8 @@ class Growth:
     def running_verdict(self) -> Verdict:
         """A crack that runs from little direct growth is unstable, and that is the answer. Otherwise it must wait."""
         attempt = self._attempt
-        shortest = max(_SHORTEST * attempt.interval, attempt.shortest)
+        # What earlier passes left unconverged counts as direct growth in any step.
+        shortest = max(BRIEF * attempt.interval, attempt.shortest)
         return Verdict(min(self.direct / self._allowed_direct, attempt.length / shortest), 1, _REASON)
 
     def verdict(self) -> Verdict:

@@ -11,10 +11,10 @@ import numpy as np
 from dplast.errors import SolverFailure, StepFailure
 from dplast.fem import Attempt, StepRejected, Verdict, parallel
 from dplast.fem.fixed_point import relative_change
+from dplast.fem.verdict import MINOR
 from dplast.fracture.springs import StabilisingSprings
 from dplast.mechanics.solver import MechanicsSolver
 
-_TIMING = 0.1  # the share of the run's error to which the time of a runaway is found
 # Multiples of the work of the forces in the step's first pass: where passes that diverge are taken for the start of
 # a runaway, and where any passes are.
 _SUSPECT, _RUNAWAY = 1.02, 3
@@ -54,7 +54,7 @@ class Rupture:
     def _timing(self) -> Verdict:
         """On a step within which the body runs away. It must tell both the time of that and the forces."""
         attempt, last = self._attempt, self._deformation.levels.last
-        share = _TIMING * (attempt.tolerance or 1e-4) ** 0.5
+        share = MINOR * (attempt.tolerance or 1e-4) ** 0.5
         # A test may be short beside the wait before it, so the interval counts too.
         allowed = share * min(attempt.elapsed + attempt.length, 10 * attempt.interval)
         force, _ = self._deformation.loads_at(attempt.time, self._fraction)

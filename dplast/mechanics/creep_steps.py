@@ -9,11 +9,9 @@ from typing import Any
 import numpy as np
 
 from dplast.fem import Attempt, StepRejected, Verdict, parallel
+from dplast.fem.verdict import MINOR, NEGLIGIBLE, VANISHED
 from dplast.mechanics.element import Element
 
-# A step may be off by the tolerance times the elastic strain, and by this share of the run's error times what it adds.
-_SHARE = 0.1
-_FOLLOWED = 0.01  # of the greatest elastic strain so far, down to which a relaxing stress is followed
 _HOPELESS = 30  # a first step that is this many times too long is not worth solving
 _REASON = "the changing rate of creep"
 
@@ -70,7 +68,7 @@ class CreepSteps:
         return np.where(np.isfinite(self._rate), self._rate, 0)
 
     def _scale(self, elastic: np.ndarray) -> float:
-        return max(parallel.magnitude(self._comm, elastic), _FOLLOWED * self._peak)
+        return max(parallel.magnitude(self._comm, elastic), NEGLIGIBLE * self._peak)
 
     def _sizes(self, intact: Any) -> tuple[float, float, float]:
         """The largest error of the step, from the trapezoidal rule; the largest increment; and elastic strain."""
@@ -79,13 +77,21 @@ class CreepSteps:
         increment = parallel.magnitude(self._comm, intact * self.change[:, -1])
         return error, increment, self._scale(intact * self._trial_elastic)
 
+    def _so_far(self, intact: Any) -> float:
+        return parallel.magnitude(self._comm, intact * self.accepted[:, -1])
+
     def verdict(self, intact: Any) -> Verdict:
-        """``intact`` is the share of the stiffness that damage has left."""
+        """``intact`` is the share of the stiffness that damage has left.
+
+        The error shows in the stress, beside the elastic strain, and in the creep strain itself, however small that is.
+        """
         tolerance = self._attempt.tolerance
         if not (tolerance and self._length):
             return Verdict()
         error, change, elastic = self._sizes(intact)
-        allowed = tolerance * elastic + _SHARE * tolerance**0.5 * change
+        for_stress = tolerance * elastic + MINOR * tolerance**0.5 * change
+        for_strain = tolerance**0.5 * max(change, VANISHED * elastic) + tolerance * self._so_far(intact)
+        allowed = min(for_stress, for_strain)
         return Verdict(error / allowed if error else 0.0, 3 if self._last_length else 2, _REASON)
 
     def accept(self, intact: Any) -> float:
@@ -99,7 +105,7 @@ class CreepSteps:
             if not attempt.tolerance:
                 unseen = error and error / (elastic + parallel.magnitude(self._comm, self.trial[:, -1]))
             elif not attempt.to_row and self._unresolved:
-                unseen = self._unresolved / _SHARE / (elastic + parallel.magnitude(self._comm, self.trial[:, -1]))
+                unseen = self._unresolved / MINOR / (elastic + parallel.magnitude(self._comm, self.trial[:, -1]))
             self._mean_rate = change / self._length
         self.accepted, self._rate, self._elastic = self.trial, self._trial_rate, self._trial_elastic
         self._peak = max(self._peak, parallel.magnitude(self._comm, intact * self._elastic))

@@ -3,14 +3,13 @@
 import numpy as np
 
 from dplast.fem import Verdict, parallel, strictest
+from dplast.fem.verdict import MINOR
 from dplast.materials.return_map import Properties
 from dplast.mechanics.drivers import Threshold
 from dplast.mechanics.points import MaterialPoints
 
 _INSIDE = 0.9  # of the yield stress
 _LARGE = 0.01  # a plastic strain below which the change of shape hardly matters
-# As multiples of the run's error: the share of the plastic strain that a step may miss, and what it may add at a point.
-_MISSED, _STRIDE = 0.1, 1
 
 
 class StressPath:
@@ -140,8 +139,8 @@ class FlowPattern:
         stride = parallel.largest(comm, intact * change)
         return strictest(
             [
-                Verdict((missed / _MISSED) ** 2 / tolerance, 4, "the changing pattern of plastic flow"),
-                Verdict((stride / _STRIDE) ** 4 / tolerance, 4, "the largest increment of plastic strain"),
+                Verdict((missed / MINOR) ** 2 / tolerance, 4, "the changing pattern of plastic flow"),
+                Verdict(stride**4 / tolerance, 4, "the largest increment of plastic strain"),
             ]
         )
 

@@ -5,13 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from dplast.fem.verdict import Verdict
+from dplast.fem.verdict import ROUNDING, Verdict
 
 # A verdict's order is only an estimate, so one verdict changes the step by no more than these factors.
 _SHRINK, _GROW = 0.05, 4
 _LEAST_ORDER = 0.5
-# The shortest step, as a share of the interval. A jump in the data has an error that no step removes.
-_SHORTEST = 1e-9
 # An error that outlasts this many of the shortest steps is no jump.
 _MOST_FORCED = 100
 
@@ -40,7 +38,8 @@ class Controller:
     ) -> None:
         self.position, self.end, self.suggested = start, end, suggested
         self._max_step, self._max_cuts = max_step, max_cuts
-        self.shortest = max(_SHORTEST * (end - start), 1e3 * math.ulp(end))
+        # A jump in the data has an error that no step removes.
+        self.shortest = max(ROUNDING * (end - start), 1e3 * math.ulp(end))
         self._suggested_for = "the error of the steps before"
         self._forced = 0  # steps in a row that were accepted only because they were the shortest
         # Steps stay under the ceiling until they have passed the end of the last attempt that failed.

@@ -6,19 +6,15 @@ taken as the square of that, as it would be for backward Euler at the same accur
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from dplast.fem import Attempt, Body, Verdict, parallel, strictest
+from dplast.fem.verdict import NEGLIGIBLE, VANISHED
 from dplast.transport.species import PSI, Species
 from dplast.transport.stages import GAMMA, Level, Step
 
-_VANISHED = 1e-6  # a field is followed down to this share of its largest value so far
-# A flow is followed down to this share of its own peak, or of what passes both ways through its boundary, and down to
-# the square of this share of the largest flow, or of the mean throughput so far.
-_NEGLIGIBLE = 1e-2
-_UNIFORM = 1e-3  # and its differences down to this share of its size
+_UNIFORM = 1e-3  # a field's differences are followed down to this share of its size
 
 
 class Accuracy:
@@ -40,24 +36,16 @@ class Accuracy:
         size = parallel.magnitude(comm, c)
         floor = self._floor(step, size, attempt.to_turn)
         # Where c is below its floor, so is all that follows from it.
-        significance = min(size / floor, 1) if size else 1
-        unknown = "the temperature" if self.datum else "the mobile species"
-        bends = {unknown: max(self._of_mobile(step, floor))}
-        if (
-            np.ndim(step.second.ratio) and not self.datum
-        ):  # a layer of low solubility holds little, but may set the flow
-            scale = parallel.largest(comm, step.second.ratio) / step.second.ratio
-            scaled_floor = floor * parallel.magnitude(comm, scale * c) / (size or 1)
-            bends["the activity of the species"] = max(self._of_mobile(step, scaled_floor, scale))
-        bends["the trapped species"] = significance * max(self._of_trapped(step))
+        significance = size / max(floor, size) if size else 1
+        bends = {self._unknown: max(self._of_mobile(step, floor))}
         if self._species.traps:
+            bends["the trapped species"] = significance * self._of_trapped(step)
             lasting = self._lasting_share(step, attempt)
             bends = {reason: lasting * bend for reason, bend in bends.items()}
-            bends["the content of a trap"] = significance * self._of_contents(step)
         if step.second.extents is not None:
-            bends["the products of reactions"] = max(self._of_extents(step, attempt.to_row))
-        if self._species.terms.decay and self._stores:
-            bends["decay"] = self._of_decay(step, attempt)
+            bends["the products of reactions"] = self._of_extents(step, attempt.to_row)
+        if self._stores and (self._species.traps or self._species.terms.decay):
+            bends["the content of the body or of a trap"] = self._of_contents(step, attempt)
         errors = {reason: _error(bend) for reason, bend in bends.items()}
         if step.damped and not before.sudden:  # it is of first order, which is harmless once, after a jump
             errors = {reason: max(errors[reason], 0.3 * bend) for reason, bend in bends.items()}
@@ -71,22 +59,37 @@ class Accuracy:
         whose = f" ({terms.name})" if terms.name else ""
         return strictest(Verdict(error / attempt.tolerance, 4, reason + whose) for reason, error in errors.items())
 
+    def steady_verdict(self, step: Step, attempt: Attempt) -> Verdict:
+        """A steady field has no error in time, but the solvers that read it take it on a straight line."""
+        assert attempt.tolerance is not None
+        floor = self._floor(step, parallel.magnitude(self._comm, step.second.c - self.datum), attempt.to_turn)
+        return Verdict(_error(max(self._of_mobile(step, floor))) / attempt.tolerance, 4, self._unknown)
+
+    @property
+    def _unknown(self) -> str:
+        return "the temperature" if self.datum else "the mobile species"
+
     def _floor(self, step: Step, size: float, to_turn: float) -> float:
         """Differences in ``c`` are followed down to this."""
         comm, c = self._comm, step.second.c - self.datum
-        floor = max(_UNIFORM * size, _VANISHED * max(map(abs, step.before.seen[:2])))
+        floor = max(_UNIFORM * size, VANISHED * max(map(abs, step.before.seen[:2])))
         if parallel.magnitude(comm, step.before.c - self.datum) < 1e-3 * size:
             # A field that grows from nothing has no size yet, and is measured against the one that it is heading for.
             _, growth = parallel.at_minimum(comm, -np.abs(c), np.sign(c) * step.final_rate(_mobile))
             floor += to_turn * max(growth, 0)
         return floor
 
-    def _of_mobile(self, step: Step, floor: float, scale: Any = 1) -> Iterator[float]:
+    def _of_mobile(self, step: Step, floor: float) -> Iterator[float]:
         """The mean against the size of c, and the rest against its differences, which are what drives a flow.
 
         The rest counts over all nodes, so that one does not hold up the others, and more loosely at the worst.
+        It is taken as an activity, since a layer of low solubility holds little but may set the flow.
         """
-        comm, c = self._comm, scale * (step.second.c - self.datum)
+        comm, c, scale = self._comm, step.second.c - self.datum, 1.0
+        if np.ndim(step.second.ratio) and not self.datum:
+            scale = parallel.largest(comm, step.second.ratio) / step.second.ratio
+            floor *= parallel.magnitude(comm, scale * c) / (parallel.magnitude(comm, c) or 1)
+            c = scale * c
         bend = scale * step.bend(_mobile) * self._free
         if jitter := max(step.first.jitter, step.second.jitter):  # an error of the mesh, which no step removes
             bend = np.sign(bend) * np.maximum(np.abs(bend) - 3 * jitter, 0)
@@ -100,12 +103,14 @@ class Accuracy:
         low, high = parallel.extremes(comm, c)
         yield 0.2 * _ratio(parallel.magnitude(comm, bend), max(high - low, floor))
 
-    def _of_trapped(self, step: Step) -> Iterator[float]:
-        """As sums, by node and by volume: traps fill in a front, which is sudden at every node that it passes."""
-        comm, bend = self._comm, np.abs(step.bend(lambda level: level.trapped)) * self._free
+    def _of_immobile(self, bend: np.ndarray, sizes: np.ndarray) -> float:
+        """As sums, by node and by volume: traps and products form in a front, which is sudden at every node."""
+        comm, bend = self._comm, np.abs(bend)
+        return max(_ratio(parallel.total(comm, w * bend), parallel.total(comm, w * sizes)) for w in (1, self._volumes))
+
+    def _of_trapped(self, step: Step) -> float:
         sizes = np.maximum.reduce([np.abs(step.before.trapped), np.abs(step.second.trapped), _UNIFORM * step.second.c])
-        for weights in (1, self._volumes):
-            yield _ratio(parallel.total(comm, weights * bend), parallel.total(comm, weights * sizes))
+        return self._of_immobile(step.bend(lambda level: level.trapped) * self._free, sizes)
 
     def _lasting_share(self, step: Step, attempt: Attempt) -> float:
         """Where traps hold nearly all, an error in where the species lies fades, as one in a flow does.
@@ -117,46 +122,40 @@ class Accuracy:
         mobile, stored = (
             parallel.dot(self._comm, self._volumes, np.abs(x)) for x in (step.second.c, step.second.stored)
         )
-        return min(max(_nearness(step, attempt), _ratio(mobile, _NEGLIGIBLE * stored)), 1)
+        return min(max(_nearness(step, attempt), _ratio(mobile, NEGLIGIBLE * stored)), 1)
 
-    def _of_contents(self, step: Step) -> float:
-        """The worst of the traps. Each is followed down to a share of what all hold."""
-        weights = self._volumes * self._free
-        stages = step.before, step.second
-        bends, *sizes = (
-            parallel.totals(self._comm, weights @ held)
-            for held in (step.bend(_held), *(np.abs(x.held) for x in stages))
-        )
-        size = np.maximum(*sizes)
-        least = _NEGLIGIBLE * (size.sum() + parallel.dot(self._comm, weights, np.abs(step.second.c)))
-        return float(np.max(np.abs(bends) / np.maximum(size, least))) if least else 0.0
+    def _of_contents(self, step: Step, attempt: Attempt) -> float:
+        """The worst of the traps and of the whole. Under decay, errors add up over each factor of e."""
+        comm, before, weights = self._comm, step.before, self._volumes * self._free
 
-    def _of_decay(self, step: Step, attempt: Attempt) -> float:
-        """The content. Its errors add up over each factor of e by which it falls, and are never forgotten."""
+        def contents(level: Level) -> np.ndarray:
+            return parallel.totals(comm, np.append(weights @ level.held, weights @ level.stored))
 
-        def content(level: Level) -> float:
-            return parallel.dot(self._comm, self._volumes * self._free, level.stored)
-
+        old, new = contents(before), contents(step.second)
+        sizes = np.maximum(np.abs(old), np.abs(new))
+        filled = max(map(abs, before.seen[:2])) * parallel.total(comm, self._volumes)
+        least = max(NEGLIGIBLE * sizes[-1], VANISHED * max(abs(before.initial_content), filled))
         folds = self._species.terms.decay * (attempt.elapsed + step.length + attempt.to_row)
-        size = max(abs(content(step.before)), abs(content(step.second)), _VANISHED * abs(step.before.initial_content))
-        falls = content(step.second) < content(step.before)
-        return falls * min(folds, -np.log(_VANISHED)) * _ratio(abs(step.bend(content)), size)
+        weight = np.clip(folds * (new < old), 1, -np.log(VANISHED))
+        return float(np.max(weight * np.abs(step.bend(contents)) / np.maximum(sizes, least))) if least else 0.0
 
-    def _of_extents(self, step: Step, to_row: float) -> Iterator[float]:
-        """As sums too, against what they are heading for by the next row."""
+    def _of_extents(self, step: Step, to_row: float) -> float:
+        """Against what they are heading for by the next row."""
         rates, growth = step.second.rates
         sizes = np.maximum(np.abs(step.before.extents), np.abs(step.second.extents))
         sizes += np.abs(rates) * to_row / (1 + to_row * np.abs(growth))
         sizes /= 1 + np.clip(growth * to_row, 0, 3)  # where a product speeds its own growth, so do its errors
-        sizes += _VANISHED * np.array([step.before.peaks.get(f"extent {i}", 0) for i in range(sizes.shape[1])])
-        for bend, size in zip(np.abs(step.bend(lambda level: level.extents)).T, sizes.T, strict=True):
-            for weights in (1, self._volumes):
-                yield _ratio(parallel.total(self._comm, weights * bend), parallel.total(self._comm, weights * size))
+        sizes += VANISHED * np.array([step.before.peaks.get(f"extent {i}", 0) for i in range(sizes.shape[1])])
+        return max(map(self._of_immobile, step.bend(lambda level: level.extents).T, sizes.T))
 
     def _of_flows(self, step: Step, attempt: Attempt) -> dict[str, float]:
+        """Each is followed down to a share of its own peak, or of what passes both ways through its boundary.
+
+        It is also followed only down to the square of that share of the largest flow, or of the mean throughput.
+        """
         before, second, species = step.before, step.second, self._species
         throughput = before.moved / (attempt.elapsed + step.length) if self._stores else 0.0
-        least = max(second.faint, _NEGLIGIBLE**2 * max([throughput, *map(abs, second.flows.values())]))
+        least = max(second.faint, NEGLIGIBLE**2 * max([throughput, *map(abs, second.flows.values())]))
         # An error of the stress is one of the content, which the first stage turns into a flow.
         drawn = parallel.dot(self._comm, self._volumes, np.abs(second.c * species.potential.psi))
         noise = drawn * parallel.magnitude(self._comm, species.stress_error()) / (step.reach * step.length)
@@ -165,7 +164,7 @@ class Accuracy:
             start = before.columns[name]
             bend = flow - start - (step.first.flows[name] - start) / step.reach
             usual = max(before.peaks.get(name, 0), second.gross[name])
-            bends[name] = _ratio(max(abs(bend) - noise, 0), max(abs(flow), abs(start), _NEGLIGIBLE * usual, least))
+            bends[name] = _ratio(max(abs(bend) - noise, 0), max(abs(flow), abs(start), NEGLIGIBLE * usual, least))
         return bends
 
     def _of_coefficients(self, step: Step) -> float:
@@ -189,7 +188,7 @@ class Accuracy:
         bend = np.maximum(np.abs(bend) - 2 * species.stress_error() * np.abs(species.potential.psi), 0)
         # Only where there is species for it to move.
         c = np.abs(step.second.c)
-        bend *= np.minimum(c / (_NEGLIGIBLE * parallel.magnitude(self._comm, c) or 1), 1)
+        bend *= np.minimum(c / (NEGLIGIBLE * parallel.magnitude(self._comm, c) or 1), 1)
         return bend / (1 + GAMMA * step.length * species.relaxation_rate(bend))
 
 
@@ -217,10 +216,6 @@ def peaks_after(comm: parallel.Comm, step: Step, attempt: Attempt) -> dict[str, 
 
 def _mobile(level: Level) -> np.ndarray:
     return level.c
-
-
-def _held(level: Level) -> np.ndarray:
-    return level.held
 
 
 def _ratio(error: float, size: float) -> float:
