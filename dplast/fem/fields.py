@@ -44,7 +44,7 @@ class Inputs(UserDict):
         self.data = dict(offered) | dict.fromkeys(self._position, Field())
         self.functions: dict[str, fd.Function] = {}
         self.unseen: list[Field] = []
-        self.earlier: dict[str, np.ndarray] = {}  # for an adaptive solver, the values at the start of the step
+        self.earlier: dict[str, np.ndarray] = {}  # the values at the start of the step, if the run chooses its steps
         self.closed = False
         self.alone = all(field.prescribed for field in offered.values())  # whether nothing else is solved for
 

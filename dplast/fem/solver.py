@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any, Protocol, TypeAlias
@@ -14,6 +14,7 @@ from dplast.fem import cells, parallel
 from dplast.fem.body import Body
 from dplast.fem.fields import Field, Inputs
 from dplast.fem.fingerprint import Fingerprint
+from dplast.fem.places import DrivenLaw
 from dplast.fem.verdict import Attempt, Verdict
 
 Arrays: TypeAlias = dict[str, np.ndarray]
@@ -110,6 +111,7 @@ class Solver(Part, ABC):
 
     transient = False  # whether it has rates in time
     adaptive = False  # whether its verdicts choose the steps. If no solver's do, the requested times are the steps
+    followed = False  # whether an adaptive solver depends on its fields. The coupling sets it
     parts: Sequence[Part] = ()  # if it has any, they write the history and the checkpoints in its place
 
     @abstractmethod
@@ -137,6 +139,18 @@ class Solver(Part, ABC):
     def verdict(self) -> Verdict:
         """On the trial step, once the passes have ended."""
         return Verdict()
+
+    def laws(self) -> list[DrivenLaw]:
+        """Those whose values within a step matter."""
+        return []
+
+    def drivers(self) -> list[list[fd.Function]]:
+        """The Functions that change together in a step, in groups. The first has other solvers' fields."""
+        return [list(self.inputs.functions.values())]
+
+    def at_start(self) -> AbstractContextManager[None]:
+        """After a solve, the drivers have their accepted values again within this block."""
+        return self.inputs.part_way(0)
 
     @abstractmethod
     def accept(self) -> None: ...

@@ -38,6 +38,7 @@ class PhaseField:
         self.concentration = body.at_points()  # the solid's: mobile, total or prescribed
         with reading(inputs.without(["damage"])), also_reading({"c": self.concentration}):
             given = toughness.select(lambda value: scalar("toughness", call_law("toughness", value)))
+        self.toughness_law = given
         self.reads_c = reads(given, [self.concentration])
         self.toughness, self._driving = body.at_points(), body.at_points()
         self.evaluate = pointwise(given, self.toughness, "The toughness")

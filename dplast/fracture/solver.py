@@ -1,10 +1,14 @@
 """Deformation and damage as one solver."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cached_property
 
+import firedrake as fd
 import numpy as np
+import ufl
 
-from dplast.fem import Attempt, Body, Inputs, Solver, Verdict, strictest
+from dplast.fem import Attempt, Body, DrivenLaw, Inputs, Solver, Verdict, strictest
 from dplast.fracture.alternation import Alternation
 from dplast.fracture.damage import DamageSolver
 from dplast.fracture.peak import Peak
@@ -55,6 +59,21 @@ class FractureSolver(Solver):
         deformation = self._deformation.verdict([self._threshold()] if self._follows else [])
         self._toughness()  # that of the step's end again
         return strictest([growth, peak, deformation])
+
+    def laws(self) -> list[DrivenLaw]:
+        return [*self._deformation.laws(), self._toughness_law]
+
+    @cached_property
+    def _toughness_law(self) -> DrivenLaw:
+        equation = self._damage.equation
+        law = ufl.replace(equation.toughness_law, {equation.concentration: self._deformation.arguments["c"]})
+        return DrivenLaw("the toughness", law, equation.toughness.function_space())
+
+    def drivers(self) -> list[list[fd.Function]]:
+        return self._deformation.drivers()
+
+    def at_start(self) -> AbstractContextManager[None]:
+        return self._deformation.at_start()
 
     def _peak_verdict(self) -> Verdict:
         energies = self._deformation.energies

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import ufl
 from ufl.classes import Expr
 
 from dplast.errors import InputError
@@ -51,6 +52,7 @@ class Load:
     kind: str = "loads"
     reads: tuple[str, ...] = ()  # the solved fields in what it gives, once it is bound
     temperature: Expr | None = None  # the one of those that is T
+    of_temperature: Callable[[float, Expr], Any] | None = None  # if it reads a prescribed one: a call with any other
 
     def at(self, time: float, comm: parallel.Comm) -> float | Expr:
         """A number, or an expression of position."""
@@ -86,15 +88,27 @@ class Load:
         symbols = {key: axes[key] for key in wanted if key in axes} | {key: symbol(scope.fields[key]) for key in reads}
         last: dict[str, Any] = {}  # one expression for as long as it lasts, since each new one is analysed again
 
+        def of_temperature(time: float, T: Any) -> Any:
+            return arguments.call(law, ({"t": time, "T": T} | symbols).__getitem__)
+
+        def at_prescribed(time: float, T: Any) -> Any:
+            try:
+                return of_temperature(time, T)
+            except ValueError:
+                if T is None or isinstance(T, Expr):
+                    raise
+                return of_temperature(time, ufl.as_ufl(T))  # ufl.conditional refuses a comparison of two floats
+
         def given(time: float) -> Any:
             T: Any = temperature.given if temperature and "T" in wanted else None
             T = T(time) if is_function(T) else T
             if not last or "t" in wanted or last["T"] is not T:
                 with symbolically(self.name) if symbols else nullcontext():
-                    last.update(T=T, value=arguments.call(law, ({"t": time, "T": T} | symbols).__getitem__))
+                    last.update(T=T, value=at_prescribed(time, T))
             return last["value"]
 
-        return replace(self, given=given, reads=reads, temperature=symbols.get("T"))
+        bound = replace(self, given=given, reads=reads, temperature=symbols.get("T"))
+        return replace(bound, of_temperature=of_temperature) if temperature and "T" in wanted else bound
 
     def corners(self) -> list[float]:
         """The times at which a Ramp jumps or changes its slope."""

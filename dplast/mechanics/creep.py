@@ -5,7 +5,8 @@ A step adds ``gamma dev(T)`` to the creep strain. For a given ``gamma`` that onl
 ``x``: the equivalent strain that it makes, ``x q / 3 mu``, equals ``weight rate``.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -50,11 +51,12 @@ class Creep:
 
     def __init__(self, element: Element, solids: ByRegion, c: Expr, inputs: Mapping[str, Expr]) -> None:
         self._element, self._comm = element, element.comm
-        self.relaxation, self._arguments = element.at_points(), element.at_points(2)
+        self.relaxation, self.arguments = element.at_points(), element.at_points(2)
         self.steps = CreepSteps(element)
-        stress, strain = map(ufl.variable, self._arguments)
+        stress, strain = map(ufl.variable, self.arguments)
         with reading(inputs):
             rate = solids.select(lambda solid: laws.creep_rate(solid, stress, strain, c))
+        self.rate = rate
         self._law = ufl.as_vector([rate, ufl.diff(rate, stress), ufl.diff(rate, strain)])
 
     @cached_property
@@ -87,18 +89,35 @@ class Creep:
         self.relaxation.dat.data[:] = 0
         return False
 
+    @contextmanager
+    def at_start(self, stress: np.ndarray, known: Properties) -> Iterator[None]:
+        """In this block the law reads the modes of the accepted ``stress``. Its creep strain stays as it is."""
+        final = self.arguments.dat.data_ro.copy()
+        self.arguments.dat.data[:, 0] = self._seen(self._von_mises(stress, known), known)
+        try:
+            yield
+        finally:
+            self.arguments.dat.data[:] = final
+
+    def _von_mises(self, stress: np.ndarray, known: Properties) -> np.ndarray:
+        return np.maximum(self._element.von_mises(stress), _UNLOADED * known.shear)
+
+    def _seen(self, q: np.ndarray, known: Properties) -> np.ndarray:
+        """Per swollen volume, as the flow stress is."""
+        return q * np.exp(-3 * known.swelling) if self._element.finite else q
+
     def _at(self, x: np.ndarray, values: Values, known: Properties) -> _Point:
         element, stress = self._element, values("stress")
-        q = np.maximum(element.von_mises(stress), _UNLOADED * known.shear)
+        q = self._von_mises(stress, known)
         direction, elastic = element.deviatoric * stress / q[:, None], q / (3 * known.shear)
         normal = values("normal")
         pull = values("shear") * direction
         pull[:, :1] = values("mean") * direction[:, :1]
         pull -= values("beta") * normal * np.einsum("pi,pi->p", normal, direction)[:, None]
         relief = -0.75 * x / known.shear * np.einsum("pi,pi->p", direction, pull)
-        seen = q * np.exp(-3 * known.swelling) if element.finite else q  # per swollen volume, as the flow stress is
+        seen = self._seen(q, known)
         made = x * elastic
-        self._arguments.dat.data[:] = np.column_stack([seen, self.steps.explicit[:, -1] + made])
+        self.arguments.dat.data[:] = np.column_stack([seen, self.steps.explicit[:, -1] + made])
         rate, by_stress, by_strain = self._evaluate().dat.data_ro.T.copy()
         exponent, hardening = (np.where(x > 0, slope / rate, 0) for slope in (seen * by_stress, made * by_strain))
         return _Point(rate, made, elastic, direction, pull, relief, exponent, hardening)
@@ -115,7 +134,7 @@ class Creep:
         """Refuse an impossible rate in a step that has converged."""
         rate = self._point.rate
         if self.steps.weight and (
-            worst := worst_node(self.relaxation.function_space(), ~(rate >= 0), rate, self._arguments.dat.data_ro[:, 0])
+            worst := worst_node(self.relaxation.function_space(), ~(rate >= 0), rate, self.arguments.dat.data_ro[:, 0])
         ):
             value, point, stress = worst
             raise MaterialError(
@@ -128,7 +147,7 @@ class Creep:
 
         def at(elastic: float) -> fd.Function:
             shear = Properties(*prepare().dat.data_ro.T).shear
-            self._arguments.dat.data[:] = np.column_stack([elastic * shear, np.full_like(shear, elastic)])
+            self.arguments.dat.data[:] = np.column_stack([elastic * shear, np.full_like(shear, elastic)])
             return self._evaluate()
 
         return [fingerprint.sampled(trial, partial(at, elastic)) for elastic in (1e-4, 1e-2)]

@@ -10,7 +10,7 @@ import ufl
 from ufl.classes import Expr
 
 from dplast.errors import MaterialError
-from dplast.fem import lookup, parallel
+from dplast.fem import DrivenLaw, lookup, parallel
 from dplast.fem.cells import worst_node
 from dplast.fem.kernels import cellwise_assembler, matrix_assembler, pointwise
 from dplast.fem.laws import parameter, reading
@@ -103,6 +103,11 @@ class MaterialPoints:
             self._law = _pack(properties(solids, self._map.kappa, c, self.finite))
         self._c = c
 
+    @property
+    def flows(self) -> bool:
+        """Whether any point yields in the trial step."""
+        return self.plastic and parallel.anywhere(self.comm, self.local.x > 0)
+
     def reads(self, fields: Iterable[fd.Function]) -> bool:
         """Whether any law depends on one of these."""
         if any(solid.swelling or solid.expansion for solid in self.solids.materials):
@@ -110,6 +115,16 @@ class MaterialPoints:
         with reading(self._inputs):
             known = properties(self.solids, self._map.kappa, self._c, finite=False)
         return reads(_pack([known.bulk, known.shear, known.kinematic, known.yield_stress]), fields)
+
+    @cached_property
+    def laws(self) -> list[DrivenLaw]:
+        """Those on which a lasting change can depend."""
+        known, space = Properties(*self._law), self.element.at_points().function_space()
+        found = {"the creep rate": ufl.replace(self.creep.rate, {self._known.c: self._c})} if self.creep else {}
+        found |= {"the bulk modulus": known.bulk, "the shear modulus": known.shear, "the free strain": known.swelling}
+        if self.plastic:
+            found |= {"the flow stress": known.yield_stress, "the kinematic modulus": known.kinematic}
+        return [DrivenLaw(name, value, space) for name, value in found.items()]
 
     def reads_c(self) -> bool:
         with reading(self._inputs):

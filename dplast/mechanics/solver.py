@@ -1,6 +1,7 @@
 """The solver of deformation: equilibrium from one load level to the next."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,20 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import SolverFailure, StepFailure, place
-from dplast.fem import Arrays, Attempt, Body, Fingerprint, Inputs, Layout, Sample, Solver, Verdict, parallel, petsc
+from dplast.fem import (
+    Arrays,
+    Attempt,
+    Body,
+    DrivenLaw,
+    Fingerprint,
+    Inputs,
+    Layout,
+    Sample,
+    Solver,
+    Verdict,
+    parallel,
+    petsc,
+)
 from dplast.fem.cells import AXES, cell_nodes
 from dplast.loads.load import Scope
 from dplast.loads.nodal import NodalValue
@@ -109,7 +123,7 @@ class MechanicsSolver(Solver):
         points.reset()
         self._results.follow(points, self._c, fed="c" in self.inputs)
         self._newton = Newton(points, self._loading, self._nonlinear, self.cost)
-        self._accuracy = Accuracy(points, self.body.volumes_at_points, self._drivers(), self._warned)
+        self._accuracy = Accuracy(points, self.body.volumes_at_points, self._drivers())
         self.levels = LoadLevels(self._element, self._loading.supports.fixed)
         self.energies = Energies(points, points.degradation, self._cracks.plastic_work) if points.degradation else None
         self.ruptured = False
@@ -130,9 +144,8 @@ class MechanicsSolver(Solver):
         self.trial: LoadLevel | None = None
 
     def rollback(self) -> None:
-        for name, function in (self._read | {"last_displacement": self._u}).items():
-            if not (function is self._c and self._assigned):
-                function.dat.data[:] = self._kept[name]
+        self._show(self._kept)
+        self._u.dat.data[:] = self._kept["last_displacement"]
         if self._creep:
             self._creep.steps.rollback()
         if self.levels.last:
@@ -229,6 +242,27 @@ class MechanicsSolver(Solver):
         last = self.levels.last
         forces = last.force if last else np.zeros_like(self.trial.force), self.trial.force
         return self._accuracy.verdict(self._attempt, self._kept["stress_modes"], self._shear, forces, thresholds)
+
+    def laws(self) -> list[DrivenLaw]:
+        return self.points.laws
+
+    def drivers(self) -> list[list[fd.Function]]:
+        return [[*self.arguments.values(), *([self._creep.arguments] if self._creep else [])]]
+
+    @contextmanager
+    def at_start(self) -> Iterator[None]:
+        final = {name: function.dat.data_ro.copy() for name, function in self._read.items()}
+        self._show(self._kept)
+        try:
+            with self._creep.at_start(self._kept["stress_modes"], self.points.known) if self._creep else nullcontext():
+                yield
+        finally:
+            self._show(final)
+
+    def _show(self, values: Mapping[str, np.ndarray]) -> None:
+        for name, function in self._read.items():
+            if not (function is self._c and self._assigned):
+                function.dat.data[:] = values[name]
 
     def accept(self) -> None:
         attempt, trial = self._attempt, self.trial

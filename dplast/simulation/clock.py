@@ -9,16 +9,12 @@ import numpy as np
 import ufl
 from ufl.classes import Expr, GeometricQuantity
 
-from dplast.fem import Body, Field, Inputs, Layout, Solver, Verdict
+from dplast.fem import Body, Field, Inputs, Layout, Solver
 from dplast.fem.laws import Timed
 from dplast.fem.symbolic import RuntimeValue, parts_of, without_variables
 from dplast.loads.load import Load
 from dplast.loads.nodal import NodalValue
 from dplast.mesh.domain import Domain
-
-# Where the time is mixed with other fields, a law cannot be searched for a pulse as a load is. Each step covers at
-# most this share of the interval, or of the time so far.
-_SHARE = 1 / 32
 
 
 class Clock:
@@ -68,12 +64,6 @@ class ClockSolver(Solver):
     def solve(self, time: float, fraction: float) -> None:
         # A field is interpolated with rounding, which must not put it on the wrong side of a jump in a law.
         self._trial = time + (16 if self._attempt.instant else -16) * math.ulp(time)
-
-    def verdict(self) -> Verdict:
-        attempt = self._attempt
-        if attempt.instant or attempt.tolerance is None:
-            return Verdict()
-        return Verdict(attempt.length / (_SHARE * max(attempt.interval, attempt.elapsed)), 1, "a law that reads t")
 
     def accept(self) -> None:
         self._accepted = self._trial

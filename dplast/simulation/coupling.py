@@ -9,9 +9,10 @@ import firedrake as fd
 import numpy as np
 
 from dplast.errors import InputError, StepFailure, check_count, check_number
-from dplast.fem import Attempt, Body, Field, Inputs, Problem, Solver, parallel
+from dplast.fem import Attempt, Body, Field, Inputs, Problem, Solver, Verdict, parallel, strictest
 from dplast.fem.fixed_point import Anderson, Fields, Pass, fixed_point, relative_change
 from dplast.fem.sites import Sites, zones
+from dplast.simulation.departure import Departure
 
 
 class Coupling:
@@ -86,7 +87,12 @@ class Coupled:
                 if owners[name] is not reader
             }
         sources = {reader: {link.source for link in links.values()} for reader, links in self._links.items()}
-        self._cycles = _cycles(sources)
+        upstream = _upstream(sources)
+        self._cycles = _cycles(upstream)
+        for solver in self.solvers:
+            solver.followed = any(other.adaptive and solver in upstream[other] for other in set(upstream) - {solver})
+        self._controlled = [solver for solver in self.solvers if solver.adaptive or solver.followed]
+        self._departures = list(map(Departure, self._controlled))
         self._solved_with: dict[Solver, Fields] = {}  # the inputs of each solver's last solve in this attempt
 
     def _build(self, reader: Problem, problems: Sequence[Problem]) -> Solver:
@@ -124,13 +130,18 @@ class Coupled:
     def solve(self, attempt: Attempt, fraction: float) -> None:
         """Leave every solver with a trial state."""
         self._solved_with = {}
+        for solver in self._controlled:
+            solver.inputs.earlier = {name: link.values() for name, link in self._links[solver].items()}
         for solver in self.solvers:
-            if solver.adaptive:
-                solver.inputs.earlier = {name: link.values() for name, link in self._links[solver].items()}
             solver.begin(attempt)
         solve = partial(self._solve, time=attempt.time, fraction=fraction)
         for cycle in self._cycles:
             self._solve_cycle(cycle, solve, attempt)
+
+    def verdict(self, attempt: Attempt) -> Verdict:
+        """On the trial state."""
+        verdicts = [solver.verdict() for solver in self.solvers]
+        return strictest([*verdicts, *(each.verdict(attempt) for each in self._departures)])
 
     def _solve(self, solver: Solver, given: Mapping[_Link, np.ndarray], time: float, fraction: float) -> bool:
         """Whether it has switched equations. A solver whose inputs have not changed is left as it is."""
@@ -195,13 +206,18 @@ def check_distinct(names: Sequence[str]) -> None:
             raise InputError(f"Two of the problems use the name {name!r}. Rename one, or leave it out.")
 
 
-def _cycles(sources: dict[Solver, set[Solver]]) -> list[list[Solver]]:
-    """The solvers, in groups that depend on each other. Each group comes after those that it reads."""
+def _upstream(sources: dict[Solver, set[Solver]]) -> dict[Solver, set[Solver]]:
+    """Each solver with all that it depends on, and itself."""
     upstream = {solver: {solver, *read} for solver, read in sources.items()}
     for _ in sources:
         upstream = {solver: set().union(*(upstream[other] for other in read)) for solver, read in upstream.items()}
+    return upstream
+
+
+def _cycles(upstream: dict[Solver, set[Solver]]) -> list[list[Solver]]:
+    """The solvers, in groups that depend on each other. Each group comes after those that it reads."""
     groups: dict[frozenset[Solver], list[Solver]] = {}
-    for solver in sorted(sources, key=lambda solver: len(upstream[solver])):
+    for solver in sorted(upstream, key=lambda solver: len(upstream[solver])):
         groups.setdefault(frozenset(upstream[solver]), []).append(solver)
     return list(groups.values())
 

@@ -14,7 +14,7 @@ from dplast.errors import (
     check_count,
     check_number,
 )
-from dplast.fem import Attempt, StepRejected, Verdict, parallel, strictest
+from dplast.fem import Attempt, StepRejected, Verdict, parallel
 from dplast.simulation.controller import Controller, NoProgress
 from dplast.simulation.coupling import Coupled
 from dplast.simulation.stops import Stops
@@ -135,8 +135,13 @@ class Stepper:
         assert self.time is not None
         interval, max_step = end - self.time, self.stepping.max_step or math.inf
         controller = self._controller(self.time, end, suggested=self.suggested, max_step=max_step)
+        fixed = self.tolerance and not (self.transient or self._stops.known_within(self.time, end))
+        if fixed:
+            controller.suggested = math.inf
         while not (controller.finished or self.ending):
             attempt = self._attempt(controller, interval, target)
+            if fixed:
+                attempt = replace(attempt, tolerance=None)
             if not self._try(controller, attempt):
                 continue
             self.time, self.suggested = attempt.time, controller.suggested
@@ -199,7 +204,7 @@ class Stepper:
         """Solve the attempt, and give its verdict if the controller accepts it."""
         try:
             self._coupled.solve(attempt, controller.following if attempt.instant else 1.0)
-            verdict = strictest(solver.verdict() for solver in self._solvers)
+            verdict = self._coupled.verdict(attempt)
             return verdict if controller.judge(verdict) else None
         except StepRejected as rejection:
             controller.reject(rejection.verdict)

@@ -11,6 +11,10 @@ from dplast.loads.survey import between, turns_of
 from dplast.loads.turns import Turn
 
 _NOTABLE_PEAK = 0.1  # of a load's size
+_UNKNOWN = (
+    "{} has no value between the requested times (it raised {!r}), so the run cannot choose its steps, and may miss "
+    "yield or cracking between them. Give it as a Ramp, or pass Stepping(tolerance=None)."
+)
 
 
 class Stops:
@@ -21,10 +25,7 @@ class Stops:
         self._warned = False
         # A gentle bend matters to rates in time, and to a solver that takes the others' fields on straight lines.
         transient = any(solver.transient for solver in solvers)
-        self._loads = []
-        for solver in solvers:
-            followed = any(other.adaptive and other.inputs.functions for other in solvers if other is not solver)
-            self._loads += [(load, transient or followed) for load in solver.loads]
+        self._loads = [(load, transient or solver.followed) for solver in solvers for load in solver.loads]
 
     def between(self, start: float, end: float) -> list[tuple[float, float]]:
         """Up to ``end``, which is the last. A pair of different times is a jump."""
@@ -44,6 +45,19 @@ class Stops:
             elif group is not groups[0]:
                 stops.append((after, after))
         return stops
+
+    def known_within(self, start: float, end: float) -> bool:
+        """Whether a step may end between these times. A load may be a table that has the requested times alone."""
+        for nodal, _ in self._loads:
+            try:
+                nodal.load.at(start + (end - start) / math.pi, nodal.comm)
+            except Exception as error:  # a user's function may raise anything
+                nodal.load.at(end, nodal.comm)
+                if not self._warned:
+                    parallel.warn(nodal.comm, _UNKNOWN.format(nodal.name, error))
+                self._warned = True
+                return False
+        return True
 
     def _warn_of_peak(self, nodal: Any, start: float, end: float) -> None:
         _, overshoot = between(nodal.load.given, start, end)

@@ -1,15 +1,17 @@
 """The solver of the species that are solved for together, or of heat."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 
+import firedrake as fd
 import numpy as np
 
 from dplast.errors import StepFailure
-from dplast.fem import Body, Inputs, Solver, Verdict, strictest
+from dplast.fem import Body, DrivenLaw, Inputs, Solver, Verdict, strictest
 from dplast.transport.balance import Balance
 from dplast.transport.integrator import Integrator
-from dplast.transport.stages import Step
+from dplast.transport.stages import GAMMA, Stage, Step
 from dplast.transport.terms import Terms
 
 _FORCED = (
@@ -42,6 +44,7 @@ class TransportSolver(Solver):
         self._stores = mixture[0].transient
         self.transient = self.adaptive = self._stores or any(terms.reactions for terms in mixture)
         self._steps: list[Step] = []  # the trial one of each species
+        self._steady: list[Stage] = []  # or its trial stage
 
     def reset(self, time: float) -> None:
         for part in self.parts:
@@ -75,7 +78,8 @@ class TransportSolver(Solver):
                 for part, step in zip(self.parts, self._steps, strict=True):
                     part.take_step(step, time)
             elif not self._stores:  # what is stored does not move in an instant
-                for part, stage in zip(self.parts, self._integrator.steady(states, time), strict=True):
+                self._steady = self._integrator.steady(states, time)
+                for part, stage in zip(self.parts, self._steady, strict=True):
                     part.take_steady(stage, time, sudden=self.transient)
         except StepFailure as failure:
             for species in self._integrator.species:
@@ -84,10 +88,50 @@ class TransportSolver(Solver):
             raise
 
     def verdict(self) -> Verdict:
-        if not self._steps or self._attempt.tolerance is None:
+        attempt = self._attempt
+        if attempt.instant or attempt.tolerance is None:
             return Verdict()
-        pairs = zip(self.parts, self._steps, strict=True)
-        return strictest(part.accuracy.verdict(step, self._attempt) for part, step in pairs)
+        if self.followed and not self.transient:
+            return self._steady_verdict()
+        pairs = zip(self.parts, self._steps, strict=False)
+        return strictest(part.accuracy.verdict(step, attempt) for part, step in pairs)
+
+    def _steady_verdict(self) -> Verdict:
+        """From one more solve, at the time of a first stage."""
+        attempt, time = self._attempt, self._attempt.start + GAMMA * self._attempt.length
+        with self.inputs.part_way(GAMMA), self.cost.timing("seconds"):
+            firsts = self._integrator.steady([part.accepted for part in self.parts], time)
+        self._show_trial()
+        return strictest(
+            part.accuracy.steady_verdict(Step(attempt.length, part.accepted, first, second, damped=False), attempt)
+            for part, first, second in zip(self.parts, firsts, self._steady, strict=True)
+        )
+
+    def laws(self) -> list[DrivenLaw]:
+        return [law for species in self._integrator.species for law in species.laws()]
+
+    def drivers(self) -> list[list[fd.Function]]:
+        """Each unknown is a group. A rate that one raises and another lowers has a peak that they show themselves."""
+        species = self._integrator.species
+        recovered = [function for each in species for function in each.fields.recovered.values()]
+        extents = [[function] for each in species for function in each.terms.extents.values()]
+        return [[*self.inputs.functions.values(), *recovered], *(each.concentrations for each in species), *extents]
+
+    @contextmanager
+    def at_start(self) -> Iterator[None]:
+        try:
+            with self.inputs.part_way(0):
+                for part in self.parts:
+                    part.show(part.accepted)
+                    part.species.fields.refresh()
+                yield
+        finally:
+            self._show_trial()
+
+    def _show_trial(self) -> None:
+        for part in self.parts:
+            part.show(part.trial)
+            part.species.fields.refresh()
 
     def accept(self) -> None:
         for part, step in zip(self.parts, self._steps, strict=False):
