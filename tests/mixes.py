@@ -5,6 +5,7 @@
 
 import sys
 import warnings
+from itertools import combinations
 
 import firedrake as fd
 import numpy as np
@@ -167,17 +168,15 @@ class Mix:
         return results, messages, history["substeps"].sum()
 
     def gaps(self):
-        """For each run that does not warn: its largest difference from another run, and in what."""
+        """The largest difference between two runs, whether they warn or not, and in what."""
         outcomes = {name: self.outcome(*options) for name, options in RUNS.items()}
         self.steps = [int(steps) for _, _, steps in outcomes.values()]
         self.warnings = {message for _, messages, _ in outcomes.values() for message in messages}
-        quiet = {name: results for name, (results, messages, _) in outcomes.items() if not messages or name == "tight"}
-        gaps = [(0.0, "nothing, since every run warns")]
-        for first, second in ((a, b) for a in quiet for b in quiet if a < b):
-            for name in quiet[first].keys() & quiet[second].keys():
-                a, b = quiet[first][name], quiet[second][name]
-                size = max(np.abs(b).max(), _FLOORS.get(name, 1e-12))
-                gaps.append((np.abs(a - b).max() / size, f"{name}, from {first} against {second}"))
+        gaps = []
+        for (first, (ours, *_)), (second, (theirs, *_)) in combinations(sorted(outcomes.items()), 2):
+            for name in ours.keys() & theirs.keys():
+                size = max(np.abs(theirs[name]).max(), _FLOORS.get(name, 1e-12))
+                gaps.append((np.abs(ours[name] - theirs[name]).max() / size, f"{name}, from {first} against {second}"))
         return max(gaps)
 
 

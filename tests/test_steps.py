@@ -372,13 +372,10 @@ def test_a_long_step_shows_its_passes(monkeypatch):
     assert " of this step" in stream.getvalue()
 
 
-KNOWN_MISS = pytest.mark.xfail(strict=True, reason="A point that yields and unloads within one step is not seen")
-SEEDS = [2, *(long(seed) for seed in range(40) if seed not in (2, 37))]
-
-
-@pytest.mark.parametrize("seed", [*SEEDS, pytest.param(37, marks=[pytest.mark.long, KNOWN_MISS])])
+@pytest.mark.parametrize("seed", [2, *(long(seed) for seed in range(40) if seed != 2)])
 def test_a_random_mix_gives_one_answer_from_2_rows_from_200_and_from_a_tight_run(seed):
     mix = mixes.Mix(seed, ["tube"], ["small"]) if seed < 3 else mixes.Mix(seed)
     gap, what = mix.gaps()
     measured(f"{mix}: % in {what}:", 100 * gap)
-    assert gap <= 0.01, f"{mix}: {what}"
+    measured("kinds of warning:", len(mix.warnings))
+    assert gap <= 0.01, f"{mix}: {what}; {mix.warnings}"

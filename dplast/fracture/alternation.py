@@ -82,7 +82,10 @@ class Alternation:
         if self.rupture.ruptured and parallel.largest(self._comm, self._damage.trial) > _BROKEN:
             return JUMP  # the crack runs on, but the last digits of loose pieces are of no account
         allowed = self._damage.tolerance
-        if self._attempt.tolerance and self._deformation.driven:
+        if self._attempt.tolerance and self._deformation.points.flows and not self.growth.running:
+            # The flow stress falls with the damage, and plastic strain magnifies that by the slope of its hardening.
+            allowed *= _SLOW
+        elif self._attempt.tolerance and self._deformation.driven:
             # Just past a limit load the passes change little, but do not contract. To stop there overlooks about 0.2 %
             # of load, which is a long time for a species that weakens the solid slowly.
             allowed *= float(np.clip(self._contraction.rate / _SLOW, _SLOW, 1))
