@@ -45,7 +45,7 @@ class Accuracy:
         if step.second.extents is not None:
             bends["the products of reactions"] = self._of_extents(step, attempt.to_row)
         if self._stores and (self._species.traps or self._species.terms.decay):
-            bends["the content of the body or of a trap"] = self._of_contents(step, attempt)
+            bends["the content of the body or of a trap"] = self._of_contents(step, attempt, significance)
         errors = {reason: _error(bend) for reason, bend in bends.items()}
         if step.damped and not before.sudden:  # it is of first order, which is harmless once, after a jump
             errors = {reason: max(errors[reason], 0.3 * bend) for reason, bend in bends.items()}
@@ -124,8 +124,11 @@ class Accuracy:
         )
         return min(max(_nearness(step, attempt), _ratio(mobile, NEGLIGIBLE * stored)), 1)
 
-    def _of_contents(self, step: Step, attempt: Attempt) -> float:
-        """The worst of the traps and of the whole. Under decay, errors add up over each factor of e."""
+    def _of_contents(self, step: Step, attempt: Attempt, significance: float) -> float:
+        """The worst of the traps and of the whole. Under decay, errors add up over each factor of e.
+
+        What grows comes from the mobile species, and has its ``significance``. A trap may empty after that has gone.
+        """
         comm, before, weights = self._comm, step.before, self._volumes * self._free
 
         def contents(level: Level) -> np.ndarray:
@@ -133,10 +136,9 @@ class Accuracy:
 
         old, new = contents(before), contents(step.second)
         sizes = np.maximum(np.abs(old), np.abs(new))
-        filled = max(map(abs, before.seen[:2])) * parallel.total(comm, self._volumes)
-        least = max(NEGLIGIBLE * sizes[-1], VANISHED * max(abs(before.initial_content), filled))
+        least = max(NEGLIGIBLE * sizes[-1], VANISHED * max(abs(before.initial_content), before.peaks.get("content", 0)))
         folds = self._species.terms.decay * (attempt.elapsed + step.length + attempt.to_row)
-        weight = np.clip(folds * (new < old), 1, -np.log(VANISHED))
+        weight = np.where(new < old, np.clip(folds, 1, -np.log(VANISHED)), significance)
         return float(np.max(weight * np.abs(step.bend(contents)) / np.maximum(sizes, least))) if least else 0.0
 
     def _of_extents(self, step: Step, to_row: float) -> float:
@@ -204,10 +206,11 @@ def _nearness(step: Step, attempt: Attempt) -> float:
     return 1 if attempt.every_step else min(10 * step.length / (attempt.to_row + step.length), 1)
 
 
-def peaks_after(comm: parallel.Comm, step: Step, attempt: Attempt) -> dict[str, float]:
-    """The largest value so far of each extent, and of each flow at a requested time."""
-    peaks = dict(step.before.peaks)
+def peaks_after(body: Body, step: Step, attempt: Attempt) -> dict[str, float]:
+    """The largest value so far of the content and of each extent, and of each flow at a requested time."""
+    comm, peaks = body.comm, dict(step.before.peaks)
     reached = dict(step.second.flows) if attempt.to_row <= attempt.shortest else {}
+    reached["content"] = parallel.dot(comm, body.site_volumes, step.second.stored)
     if step.second.extents is not None:
         extents = np.maximum(np.abs(step.before.extents), np.abs(step.second.extents))
         reached |= {f"extent {index}": parallel.magnitude(comm, extent) for index, extent in enumerate(extents.T)}

@@ -168,7 +168,7 @@ class Balance(Part):
 
     def learn_from(self, step: Step, attempt: Attempt) -> None:
         """Before it is accepted."""
-        self.trial = replace(self.trial, peaks=peaks_after(self.comm, step, attempt))
+        self.trial = replace(self.trial, peaks=peaks_after(self.body, step, attempt))
         self.rate = step.final_rate(lambda level: level.c)
 
     def accept(self) -> None:

@@ -71,7 +71,7 @@ class State(Level):
     decayed: float = 0.0
     moved: float = 0.0  # the sum of all inflows, for comparison with `added`
     columns: dict[str, float] = field(default_factory=dict)
-    peaks: dict[str, float] = field(default_factory=dict)  # of the flows at the requested times
+    peaks: dict[str, float] = field(default_factory=dict)  # see accuracy.peaks_after
     coefficients: np.ndarray | None = None  # see Stage
     slopes: np.ndarray | None = None  # of those, over the last step
     length: float = 0.0  # of that step
