@@ -6,7 +6,7 @@ import pytest
 import ufl
 from scipy.special import erf
 
-from dplast.fem.intervals import IntervalLaw
+from dplast.fem.interval_law import IntervalLaw, Shape
 from dplast.fem.lookup import piecewise_linear
 
 XS, YS = [-9, -1, 0, 0.1, 2, 3], [0, 2, -1, 4, 1, 1]
@@ -45,7 +45,7 @@ def test_the_bounds_hold_every_value_and_are_exact_at_a_point(name, symbols):
     law, random = IntervalLaw(symbolic(*symbols)), np.random.default_rng(0)
     low, width = random.uniform(-4, 4, (2, 300)), 10 ** random.uniform(-3, 0.7, (2, 300))
     points = low[:, None] + width[:, None] * random.random((2, 200, 300))
-    order = [int(each.whole is symbols[1]) for each in law.arguments]
+    order = [int(each.whole is symbols[1]) for each in law.arguments.values()]
     values, (least, most) = numeric(*points), law([(low[i], low[i] + width[i]) for i in order])
     slack = 1e-12 * np.abs(values)
     assert (np.isnan(values) | ((least - slack <= values) & (values <= most + slack))).all()
@@ -53,18 +53,19 @@ def test_the_bounds_hold_every_value_and_are_exact_at_a_point(name, symbols):
 
 
 @pytest.mark.parametrize(
-    ("law", "turns", "bends"),
+    ("law", "turns", "shape"),
     [
-        (lambda x, y: 3 * x * y - 1, False, False),
-        (lambda x, y: ufl.conditional(y > 0, x / y, 0), False, False),
-        (lambda x, y: y * ufl.exp(-5 / x), False, True),
-        (lambda x, y: ufl.conditional(x > 1, 2, 0), False, True),
-        (lambda x, y: ufl.conditional(x > 1, 2, x), True, True),
-        (lambda x, y: x * (1 - x), True, True),
-        (lambda x, y: abs(x - y), True, True),
+        (lambda x, y: 3 * x * y - 1, False, Shape.STRAIGHT),
+        (lambda x, y: ufl.conditional(y > 0, x / y, 0), False, Shape.STRAIGHT),
+        (lambda x, y: x * (1 - x), True, Shape.RATIONAL),
+        (lambda x, y: y * ufl.exp(-5 / x), False, Shape.GRADUAL),
+        (lambda x, y: 1 / (1 + ufl.exp(x)), False, Shape.ABRUPT),
+        (lambda x, y: ufl.conditional(x > 1, 2, 0), False, Shape.ABRUPT),
+        (lambda x, y: ufl.conditional(x > 1, 2, x), True, Shape.ABRUPT),
+        (lambda x, y: abs(x - y), True, Shape.ABRUPT),
     ],
 )
-def test_the_form_shows_what_is_monotone_and_what_is_straight(law, turns, bends, symbols):
+def test_the_form_shows_what_is_monotone_and_what_is_gradual(law, turns, shape, symbols):
     law = IntervalLaw(law(*symbols))
-    changing = [each for each in law.arguments if each.whole is symbols[0]]
-    assert (law.may_turn(changing), law.may_bend(changing)) == (turns, bends)
+    reduced = law.reduced(tuple(number for number, each in law.arguments.items() if each.whole is symbols[0]))
+    assert (reduced.turns, reduced.shape) == (turns, shape)

@@ -88,6 +88,13 @@ def test_a_rate_that_is_switched_on_or_off(seed, sign):
     assert_close(history[column][-1], 3 * share, 0.01)
 
 
+@pytest.mark.parametrize("cooling", [1, 4, 30])
+def test_a_rate_that_falls_steeply_after_a_hold(cooling):
+    problems, column, _ = reaction(lambda T: ufl.exp((T - 1300) / 40))
+    history = run(times=[0, 1 + cooling], temperature=dp.Ramp([1, 1 + cooling], [1300, 300]), **problems)
+    assert_close(history[column][-1], 1 + cooling / 25, 0.01)
+
+
 @pytest.mark.parametrize("strain", [1e-2, 1e-4, 1e-7])
 def test_creep_under_a_ramp_however_little(strain):
     solid = dp.Solid(ELASTIC, creep=lambda von_mises: 6 * strain * (von_mises / 100) ** 5)
@@ -148,8 +155,15 @@ def test_the_rounding_of_a_trapped_amount_costs_no_steps():
     assert empty["substeps"].sum() <= 1.5 * full["substeps"].sum()
 
 
+def test_a_deep_trap_is_followed_after_the_mobile_species_has_gone():
+    emptied = [dp.Concentration(["left", "right"], 0)]
+    problems = species(slab(), emptied, initial=1, traps=[dp.KineticTrap(1, 1e-30, 1e-12, 1)])
+    history = run(times=[0, 1e3, 4e12], **problems)
+    assert_close(history["trapped_content"][-1], math.exp(-4), 0.01)
+
+
 @pytest.mark.long
-def test_nor_does_a_species_that_has_decayed_away():
+def test_a_species_that_has_decayed_away_costs_no_steps():
     solid = dp.Solid(ELASTIC, creep=lambda von_mises, B: 1e-5 * B * von_mises)
     mechanics = bar(solid, "plane_stress", dp.Traction("top", y=100))
     one = dp.Diffusivity(1)

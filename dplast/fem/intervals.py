@@ -1,22 +1,16 @@
-"""Interval arithmetic on a law: bounds on all its values while its arguments stay in given ranges.
+"""Interval arithmetic: bounds on all values of an operation while its operands stay in given ranges.
 
 Samples of a law can pass over a narrow peak, and these bounds cannot. They are too wide where an argument occurs more
 than once, by an amount that shrinks with the ranges.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 from ufl import classes
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.classes import Expr
-
-from dplast.fem import lookup
-from dplast.fem.symbolic import without_variables
 
 Interval = tuple[Any, Any]  # the least and the greatest value. A comparison is 0 or 1
 
@@ -99,7 +93,7 @@ def _choose(condition: Interval, true: Interval, false: Interval) -> Interval:
     )
 
 
-def _table(xs: np.ndarray, ys: np.ndarray, x: Interval) -> Interval:
+def table(xs: np.ndarray, ys: np.ndarray, x: Interval) -> Interval:
     """As ``lookup.piecewise_linear``."""
     slope = (ys[1] - ys[0]) / (xs[1] - xs[0]) if len(xs) > 1 else 0.0
     values = _corners(lambda at: np.interp(at, xs, ys) + slope * np.minimum(at - xs[0], 0), x)
@@ -113,13 +107,13 @@ def _table(xs: np.ndarray, ys: np.ndarray, x: Interval) -> Interval:
     return values
 
 
-def _sum(*terms: Interval) -> Interval:
+def total(*terms: Interval) -> Interval:
     return reduce(partial(_rising, np.add), terms)
 
 
 # These keep a monotone function of one argument monotone, if it has no pole.
-_MONOTONE: dict[type, Callable[..., Interval]] = {
-    classes.Sum: _sum,
+MONOTONE: dict[type, Callable[..., Interval]] = {
+    classes.Sum: total,
     classes.Product: partial(_corners, np.multiply),
     classes.Division: _divide,
     classes.Exp: partial(_rising, np.exp),
@@ -145,7 +139,7 @@ _MONOTONE: dict[type, Callable[..., Interval]] = {
     classes.NotCondition: _not,
 }
 # Bessel's functions are bounded by their values at the ends alone.
-_OPERATIONS: dict[type, Callable[..., Interval]] = _MONOTONE | {
+OPERATIONS: dict[type, Callable[..., Interval]] = MONOTONE | {
     classes.Abs: partial(_even, np.abs),
     classes.Cosh: partial(_even, np.cosh),
     classes.Power: _power,
@@ -158,112 +152,3 @@ _OPERATIONS: dict[type, Callable[..., Interval]] = _MONOTONE | {
     classes.BesselK: partial(_corners, special.kv),
     classes.BesselY: partial(_corners, special.yv),
 }
-_TRANSPARENT = (classes.Conj, classes.Real, classes.Restricted)
-
-
-class Argument(NamedTuple):
-    """One component of a Function, of a Constant, or of any other thing that a law does not compute."""
-
-    whole: Expr
-    component: tuple[int, ...]
-
-
-class _Operation(NamedTuple):
-    kind: type | None
-    function: Callable[..., Interval]
-    operands: tuple[int, ...]  # the numbers of earlier operations
-
-
-class IntervalLaw:
-    """A scalar expression. A call takes a range for each of its ``arguments``, as numbers or arrays.
-
-    A range whose two ends are the same object is a single value, which is faster.
-    """
-
-    def __init__(self, expression: Expr) -> None:
-        self._operations: list[_Operation | Argument] = []
-        self._numbers: dict[Any, int] = {}
-        self._expression = apply_derivatives(apply_algebra_lowering(without_variables(expression)))
-        self._result = self._number(self._expression, (), {})
-        self.arguments = [each for each in self._operations if isinstance(each, Argument)]
-
-    @np.errstate(all="ignore")
-    def __call__(self, ranges: Sequence[Interval]) -> Interval:
-        given, values = iter(ranges), list[Interval]()
-        for each in self._operations:
-            values.append(next(given) if isinstance(each, Argument) else each.function(*(values[i] for i in each[2])))
-        return values[self._result]
-
-    def may_turn(self, changing: Collection[Argument]) -> bool:
-        """False if its form shows that it is monotone, while these arguments go along straight lines."""
-        counts: list[int] = []  # 0 is constant, 1 is monotone, and more is neither
-        for each in self._operations:
-            if isinstance(each, Argument):
-                counts.append(each in changing)
-                continue
-            operands = [counts[number] for number in each.operands]
-            if each.kind is classes.Conditional:
-                counts.append(operands[0] + max(operands[1:]))
-            elif each.kind in _MONOTONE or (each.kind is classes.Power and not operands[0]):
-                counts.append(sum(operands))
-            else:
-                counts.append(2 * any(operands))
-        return counts[self._result] > 1
-
-    def may_bend(self, changing: Collection[Argument]) -> bool:
-        """False if its form shows that it is a straight line, while these arguments are."""
-        degrees: list[int] = []  # any over 1 stands for a curve
-        for each in self._operations:
-            if isinstance(each, Argument):
-                degrees.append(each in changing)
-                continue
-            operands = [degrees[number] for number in each.operands]
-            if each.kind is classes.Product:
-                degrees.append(sum(operands))
-            elif each.kind is classes.Sum or (each.kind is classes.Conditional and not operands[0]):
-                degrees.append(max(operands))
-            elif each.kind is classes.Division and not operands[1]:
-                degrees.append(operands[0])
-            else:
-                degrees.append(2 * any(operands))
-        return degrees[self._result] > 1
-
-    def _number(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> int:
-        """That of the operation which gives this component, where the free indices have these values."""
-        free = () if isinstance(node, classes.Condition) else node.ufl_free_indices
-        key = id(node), component, tuple(indices[index] for index in free)
-        if key not in self._numbers:
-            found = self._translated(node, component, indices)
-            if not isinstance(found, int):
-                self._operations.append(found)
-                found = len(self._operations) - 1
-            self._numbers[key] = found
-        return self._numbers[key]
-
-    def _translated(self, node: Expr, component: tuple[int, ...], indices: dict[int, int]) -> Any:
-        operands = node.ufl_operands
-        if isinstance(node, classes.ScalarValue | classes.Zero | classes.Identity):
-            value = np.float64(node.evaluate((), {}, component, {}))
-            return _Operation(None, lambda: (value, value), ())
-        if isinstance(node, classes.Indexed):
-            picked = (int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1])
-            return self._number(operands[0], tuple(picked), indices)
-        if isinstance(node, classes.ComponentTensor):
-            named = {index.count(): value for index, value in zip(operands[1], component, strict=True)}
-            return self._number(operands[0], (), indices | named)
-        if isinstance(node, classes.ListTensor):
-            return self._number(operands[component[0]], component[1:], indices)
-        if isinstance(node, classes.IndexSum):
-            index = node.index().count()
-            terms = (self._number(operands[0], component, indices | {index: i}) for i in range(node.dimension()))
-            return _Operation(classes.Sum, _sum, tuple(terms))
-        if isinstance(node, _TRANSPARENT):
-            return self._number(operands[0], component, indices)
-        if table := lookup.table_of(node):
-            x, rows = table
-            return _Operation(None, partial(_table, *rows[:2]), (self._number(x, (), indices),))
-        if type(node) not in _OPERATIONS:
-            return Argument(node, component)
-        shaped = (not isinstance(each, classes.Condition) and each.ufl_shape for each in operands)
-        numbers = (self._number(x, component if has else (), indices) for x, has in zip(operands, shaped, strict=True))
-        return _Operation(type(node), _OPERATIONS[type(node)], tuple(numbers))

@@ -1,7 +1,8 @@
 """A law together with the places at which a solver reads it, and its arguments there as arrays."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,11 +10,12 @@ from ufl import classes
 from ufl.classes import Expr
 
 from dplast.fem.cells import node_coordinates
-from dplast.fem.intervals import Argument
+from dplast.fem.interval_law import Argument
 from dplast.fem.kernels import pointwise
 
 
-class DrivenLaw(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class DrivenLaw:
     """A scalar that is read at the nodes of a scalar ``space``. The ``name`` fits within a sentence."""
 
     name: str
@@ -25,7 +27,7 @@ def argument_values(argument: Argument, space: Any) -> Callable[[], Any]:
     """A call for its current values at this rank's own nodes of the space, or for one number."""
     whole, component = argument
     if isinstance(whole, fd.Constant):
-        return lambda: whole.values().reshape(whole.ufl_shape)[component]
+        return lambda: whole.dat.data_ro.reshape(whole.ufl_shape)[component]
     if isinstance(whole, classes.GeometricFacetQuantity):  # it has no value at a node, and never changes
         return lambda: np.float64(1)
     if isinstance(whole, classes.SpatialCoordinate):

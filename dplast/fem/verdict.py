@@ -26,6 +26,7 @@ class Attempt:
     length: float
     elapsed: float  # before the step, since the run or the instant began
     interval: float  # between the turns of the loads, or the requested times, on either side
+    since_turn: float  # before the step, since a load last turned or the run began or was resumed
     to_turn: float  # from the end of the step to the end of that interval
     to_row: float  # from the end of the step to the next requested time
     every_step: bool  # whether the end of any step is a row of the history

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dplast.fem import parallel
-from dplast.fem.intervals import Argument, Interval, IntervalLaw, hull
+from dplast.fem.interval_law import Reduction
+from dplast.fem.intervals import Interval, hull
 from dplast.fem.verdict import ROUNDING
 
 _SEARCHED = 1024  # the parts of steps that are halved at a time, which are those with the most room for an extremum
-_EVERYWHERE = slice(None)
+_QUARTERS = np.linspace(0, 1, 5)[:, None]
 
 
 class Line(NamedTuple):
@@ -30,26 +31,24 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Course:
-    """The arguments that have no line are ``fixed``, as numbers or as arrays."""
+    """``fixed`` has what the law needs beside its ``lines``, as numbers or as arrays."""
 
     comm: parallel.Comm
-    law: IntervalLaw
-    fixed: Mapping[Argument, Any]
-    lines: Mapping[Argument, Line]
+    law: Reduction
+    fixed: Mapping[int, Any]
+    lines: Mapping[int, Line]
 
-    def uneven(self, argument: Argument, power: float) -> "Course":
+    def uneven(self, argument: int, power: float) -> "Course":
         return replace(self, lines={**self.lines, argument: self.lines[argument]._replace(power=power)})
 
     def _range(self, places: Any, first: Any, last: Any) -> Interval:
-        def argument(each: Argument) -> Interval:
-            if each not in self.lines:
-                value = self.fixed[each]
-                value = value[places] if np.ndim(value) else value
-                return value, value
-            value = self.lines[each].at(places, first)
-            return (value, value) if first is last else hull(value, self.lines[each].at(places, last))
-
-        return self.law(list(map(argument, self.law.arguments)))
+        ranges = {}
+        for number, value in self.fixed.items():
+            ranges[number] = (value[places] if value.ndim else value,) * 2
+        for number, line in self.lines.items():
+            value = line.at(places, first)
+            ranges[number] = (value, value) if first is last else hull(value, line.at(places, last))
+        return self.law(ranges)
 
     def _at(self, places: Any, shares: Any) -> np.ndarray:
         """A law that has no value is for a step to report, once one ends there."""
@@ -61,25 +60,27 @@ class Course:
         return parallel.largest(self.comm, np.fmax.reduce(values, axis=None, initial=0.0))
 
     @np.errstate(all="ignore")
-    def bend(self) -> tuple[float, float]:
-        """How far samples are from the line between the law's values at the two ends, and the size of all."""
-        shares = np.linspace(0, 1, 5)[:, None]
-        values = self._at(_EVERYWHERE, shares)
-        straight = values[0] + shares * (values[-1] - values[0])
-        return self._largest(np.abs(values - straight)), self._largest(np.abs(values))
+    def bend(self, before: float, after: float, allowed: float) -> float:
+        """How far the law is from the line between its two ends, over the integral of its size.
 
-    @np.errstate(all="ignore")
-    def integral(self, before: float, after: float) -> float:
-        """A lower sum of the law's size, this far to either side of the step, at the place where it is greatest."""
-        total: Any = 0.0
-        for origin, sign, reach in ((0, -1, before), (1, 1, after)):
-            distance, near = 0.0, np.abs(self._at(_EVERYWHERE, origin))
-            while distance < reach:
-                width = min(distance or 0.25, reach - distance)
-                distance += width
-                far = np.abs(self._at(_EVERYWHERE, origin + sign * distance))
-                total, near = total + width * np.nan_to_num(np.minimum(near, far)), far
-        return self._largest(np.asarray(total))
+        That integral reaches this far ``before`` and ``after`` the step. It is left out if the result is ``allowed``
+        even so, and else taken where the law bends most, or where it is greatest.
+        """
+        values = self._at(slice(None), _QUARTERS)
+        bends, sizes = np.abs(values - values[0] - _QUARTERS * (values[-1] - values[0])), np.abs(values)
+        bend, size = self._largest(bends), self._largest(sizes)
+        if bend <= allowed * size:
+            return bend / (size or 1)
+        places = np.concatenate([np.nonzero(bends == bend)[1][:1], np.nonzero(sizes == size)[1][:1]])
+        sums = self._lower_sum(places, 0, -before) + self._lower_sum(places, 1, after)
+        return bend / (size + self._largest(sums))
+
+    def _lower_sum(self, places: np.ndarray, origin: float, reach: float) -> np.ndarray:
+        """Of the law's size, over parts that double in length."""
+        doubling = 2.0 ** np.arange(-2, np.log2(max(abs(reach), 0.25)))
+        distances = np.concatenate([[0], doubling, [abs(reach)]])
+        sizes = np.abs(self._at(places, origin + np.sign(reach) * distances[:, None]))
+        return np.diff(distances) @ np.nan_to_num(np.minimum(sizes[1:], sizes[:-1]))
 
     @np.errstate(all="ignore")
     def extremum(self, signs: Collection[int], allowed: float) -> tuple[float, int]:

@@ -5,12 +5,12 @@ when a rate was switched on. So the fields are followed on straight lines throug
 This one estimate serves every law, and knows nothing of what the law is for.
 """
 
-from collections.abc import Collection, Iterator
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 from dplast.fem import Attempt, Solver, Verdict, parallel, strictest
-from dplast.fem.intervals import Argument, IntervalLaw
+from dplast.fem.interval_law import IntervalLaw, Reduction, Shape
 from dplast.fem.places import DrivenLaw, argument_values
 from dplast.fem.symbolic import reads
 from dplast.fem.verdict import ROUNDING
@@ -19,12 +19,17 @@ from dplast.simulation.load_laws import LoadLaws
 
 _UNEVEN = 0.8  # the power of the share of the step, for a field that runs a little ahead of its straight line
 _MARGIN = 10  # steps beyond the rows on either side, so that rows do not make a law's faint tail seem to matter
+_Reading = Callable[[], Any]  # of an argument's current values at the places of a law
 
 
 class _Plan(NamedTuple):
+    """Arguments go by their numbers in the law."""
+
+    name: str
     law: IntervalLaw
-    driving: list[Argument]  # those that change in a step
-    groups: list[list[Argument]]  # of those that change together, and can make the law depart
+    readings: dict[int, _Reading]
+    driven: list[int]  # those that change in a step
+    groups: list[tuple[int, ...]]  # of those that change together
 
 
 class Departure:
@@ -35,18 +40,23 @@ class Departure:
         self._loads = LoadLaws(solver)
         # A load that reads fields may be a new law in every step.
         self._plan = lru_cache(maxsize=256)(self._new_plan)
-        self._values = lru_cache(maxsize=256)(argument_values)
+        self._reading = lru_cache(maxsize=256)(argument_values)
 
-    def _new_plan(self, driven: DrivenLaw) -> _Plan:
-        law = IntervalLaw(driven.value)
-        others, *own = self._solver.drivers()
-        drivers = [[*others, self._loads.temperature], *own]
-        groups = [[each for each in law.arguments if reads(each.whole, fields)] for fields in drivers]
-        driving = [each for group in groups for each in group]
-        return _Plan(law, driving, [group for group in groups if self._may_depart(law, group)])
+    def _new_plan(self, given: DrivenLaw) -> _Plan:
+        law, (others, *own) = IntervalLaw(given.value), self._solver.drivers()
+        groups = [
+            tuple(number for number, each in law.arguments.items() if reads(each.whole, fields))
+            for fields in [[*others, self._loads.temperature], *own]
+        ]
+        driven = [number for group in groups for number in group]
+        groups = [group for group in groups if self._may_depart(law.reduced(group), after_turn=True)]
+        readings = {number: self._reading(each, given.space) for number, each in law.arguments.items() if groups}
+        return _Plan(given.name, law, readings, driven, groups)
 
-    def _may_depart(self, law: IntervalLaw, changing: Collection[Argument]) -> bool:
-        return law.may_turn(changing) or (self._solver.transient and law.may_bend(changing))
+    def _may_depart(self, law: Reduction, after_turn: bool) -> bool:
+        """A gradual law shows in the other estimates before it matters, unless the fields have just turned."""
+        harmless = Shape.STRAIGHT if after_turn else Shape.GRADUAL
+        return law.turns or (self._solver.transient and law.shape > harmless)
 
     def verdict(self, attempt: Attempt) -> Verdict:
         """On the solver's trial step. Other estimates choose the steps, and this one only rejects them."""
@@ -62,26 +72,31 @@ class Departure:
 
     def _courses(self, attempt: Attempt) -> Iterator[tuple[str, Course]]:
         """One for each group. The arguments outside it have their values at the middle of the step."""
-        laws = [*self._solver.laws(), *self._loads.at(attempt.time)]
-        plans = [(driven, plan) for driven in laws if (plan := self._plan(driven)).groups]
-        if not plans:
+        plans = map(self._plan, [*self._solver.laws(), *self._loads.at(attempt.time)])
+        may_depart = partial(self._may_depart, after_turn=attempt.length >= attempt.since_turn)
+        departing = [plan for plan in plans if any(map(may_depart, map(plan.law.reduced, plan.groups)))]
+        if not departing:
             return
-        wanted = dict.fromkeys((each, driven.space) for driven, plan in plans for each in plan.law.arguments)
-        driving = dict.fromkeys((each, driven.space) for driven, plan in plans for each in plan.driving)
+        middles, lines = self._read(departing, attempt)
+        for name, whole, readings, _, groups in departing:
+            for group in groups:
+                changing = {number: lines[readings[number]] for number in group if readings[number] in lines}
+                if may_depart(law := whole.reduced(tuple(changing))):
+                    fixed = law.fixed({number: middles[reading] for number, reading in readings.items()})
+                    yield name, Course(self._comm, law, fixed, changing)
+
+    def _read(self, plans: list[_Plan], attempt: Attempt) -> tuple[dict[_Reading, Any], dict[_Reading, Line]]:
+        """Each argument at the middle of the step, and the lines of those that change."""
+        wanted = dict.fromkeys(reading for plan in plans for reading in plan.readings.values())
+        driven = dict.fromkeys(plan.readings[number] for plan in plans for number in plan.driven)
         self._loads.show(attempt.start)
         with self._solver.at_start():
-            starts = {key: self._values(*key)() for key in driving}
+            starts = {reading: reading() for reading in driven}
         self._loads.show(attempt.time)
-        ends = {key: self._values(*key)() for key in wanted}
-        lines = {key: Line(start, ends[key] - start) for key, start in starts.items()}
-        lines = {key: line for key, line in lines.items() if self._changes(line)}
-        middles = ends | {key: line.start + line.change / 2 for key, line in lines.items()}
-        for driven, (law, _, groups) in plans:
-            fixed = {each: middles[each, driven.space] for each in law.arguments}
-            for group in groups:
-                changing = {each: lines[each, driven.space] for each in group if (each, driven.space) in lines}
-                if self._may_depart(law, changing):
-                    yield driven.name, Course(self._comm, law, fixed, changing)
+        ends = {reading: reading() for reading in wanted}
+        lines = {reading: Line(start, ends[reading] - start) for reading, start in starts.items()}
+        lines = {reading: line for reading, line in lines.items() if self._changes(line)}
+        return ends | {reading: line.start + line.change / 2 for reading, line in lines.items()}, lines
 
     def _changes(self, line: Line) -> bool:
         return parallel.magnitude(self._comm, line.change) > ROUNDING * parallel.magnitude(self._comm, line.start)
@@ -92,7 +107,7 @@ class Departure:
         Near an equilibrium between two fields, straight lines leave that equilibrium. A stiff rate then has an extremum
         that the true fields do not give it.
         """
-        if not course.law.may_turn(course.lines):
+        if not course.law.turns:
             return 0.0
         depth, sign = course.extremum((1, -1), allowed)
         for argument in course.lines if len(course.lines) > 1 else ():
@@ -108,9 +123,6 @@ class Departure:
         """
         if not self._solver.transient:
             return 0.0
-        bend, size = course.bend()
-        if 2 * bend <= allowed * size:
-            return 0.0
-        before = attempt.interval - attempt.to_turn - attempt.length
-        before = min(before / attempt.length + _MARGIN, attempt.elapsed / attempt.length)
-        return 2 * bend / (size + course.integral(before, attempt.to_turn / attempt.length + _MARGIN))
+        since_row = attempt.interval - attempt.to_turn - attempt.length
+        before = min(since_row / attempt.length + _MARGIN, attempt.elapsed / attempt.length)
+        return 2 * course.bend(before, attempt.to_turn / attempt.length + _MARGIN, allowed / 2)

@@ -19,6 +19,7 @@ class LoadLaws:
         self._solver, space = solver, solver.body.space
         self.temperature = fd.Function(space)
         self._given = NodalValue(solver.inputs.law("T"), space) if solver.inputs.law("T") else None
+        self._last: dict[Any, DrivenLaw] = {}  # by load, since each new one is analysed again
 
     def show(self, time: float) -> None:
         if self._given and any(each.load.of_temperature for each in self._solver.loads):
@@ -27,7 +28,9 @@ class LoadLaws:
     def at(self, time: float) -> Iterator[DrivenLaw]:
         for each in self._solver.loads:
             if isinstance(value := self._value(each.load, time), Expr):
-                yield DrivenLaw(each.name, value, self._solver.body.sites.space)
+                if each not in self._last or self._last[each].value != value:
+                    self._last[each] = DrivenLaw(each.name, value, self._solver.body.sites.space)
+                yield self._last[each]
 
     def _value(self, load: Load, time: float) -> Any:
         if load.of_temperature:

@@ -83,6 +83,7 @@ class Stepper:
     def reset(self) -> None:
         self.time: float | None = None  # the last that converged
         self.suggested = math.inf  # by the last verdict
+        self._turned = self._origin  # the last time at which a load did
         self.ending: str | None = None  # why no step can follow
         self.limits: Counter[str] = Counter()  # the attempts, by what limited their length
         # Of the current attempt.
@@ -103,7 +104,7 @@ class Stepper:
         """The caller then restores the solvers' state."""
         self.reset()
         self._coupled.reset(self._origin)
-        self.time, self.suggested = time, suggested
+        self.time, self.suggested, self._turned = time, suggested, time
 
     def jump(self, time: float) -> None:
         for solver in self._solvers:
@@ -129,6 +130,8 @@ class Stepper:
             if after > before:
                 self.jump(after)
                 yield
+            if after < target or self._stops.turns_at_end:
+                self._turned = after
 
     def _march(self, end: float, target: float) -> Iterator[None]:
         """To the next turn of the loads."""
@@ -167,6 +170,7 @@ class Stepper:
             length=controller.length,
             elapsed=position - self._origin if instant is None else position,
             interval=interval,
+            since_turn=position - self._turned if instant is None else 0.0,
             to_turn=controller.end - following,
             to_row=target - following,
             every_step=self.every_step,

@@ -23,6 +23,7 @@ class Stops:
     def __init__(self, solvers: Sequence[Solver], searching: bool, max_step: float | None) -> None:
         self._searching, self._max_step = searching, max_step or math.inf
         self._warned = False
+        self.turns_at_end = True  # whether a load does, at the last ``end``
         # A gentle bend matters to rates in time, and to a solver that takes the others' fields on straight lines.
         transient = any(solver.transient for solver in solvers)
         self._loads = [(load, transient or solver.followed) for solver in solvers for load in solver.loads]
@@ -36,7 +37,7 @@ class Stops:
             elif not self._warned:
                 self._warn_of_peak(nodal, start, end)
         groups = _grouped(turns, 4 * math.ulp(max(abs(start), abs(end))))
-        stops = []
+        stops, self.turns_at_end = [], len(groups[-1]) > 1
         for group in groups:
             after = end if group is groups[-1] else max(turn.after for turn in group)
             jumps = any(turn.after > turn.before for turn in group)

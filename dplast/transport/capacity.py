@@ -12,7 +12,8 @@ from ufl.classes import Expr
 from dplast.errors import MaterialError
 from dplast.fem import Body
 from dplast.fem.cells import worst_node
-from dplast.fem.intervals import Interval, IntervalLaw
+from dplast.fem.interval_law import IntervalLaw
+from dplast.fem.intervals import Interval
 from dplast.fem.kernels import pointwise
 from dplast.fem.laws import call_law, reading
 from dplast.fem.places import argument_values
@@ -36,7 +37,7 @@ class Capacity:
         self._kernel = pointwise(law, body.at_sites(), name)
         if self.varies:
             self._law = IntervalLaw(law)
-            others = [each for each in self._law.arguments if each.whole is not self._point]
+            others = [each for each in self._law.arguments.values() if each.whole is not self._point]
             self._others = {each: argument_values(each, body.sites.space) for each in others}
             self._values = np.empty(0)  # of those, as (site, argument)
             self._table: Enthalpy | None = None
@@ -68,7 +69,7 @@ class Capacity:
 
     def _bounds(self, curves: np.ndarray, T: Interval) -> Interval:
         columns = dict(zip(self._others, self._values[self._sites[curves], 1:].T, strict=True))
-        return self._law([(columns[each],) * 2 if each in columns else T for each in self._law.arguments])
+        return self._law([(columns[each],) * 2 if each in columns else T for each in self._law.arguments.values()])
 
     def _covering(self, T: np.ndarray) -> Enthalpy:
         """The table. It is made again, with as much to spare, where it does not reach these temperatures."""

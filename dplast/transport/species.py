@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -123,11 +124,14 @@ class Species:
 
     def laws(self) -> list[DrivenLaw]:
         """At the time of the last solve."""
-        values = [("the solubility", law) for law in self.potential.laws]
-        values += [("the drift", law) for law in self.potential.drift_laws]
-        laws = [DrivenLaw(name, value, self._body.sites.space) for name, value in values]
         owners = self.flux, self.traps, self.reactions, self.kinetics
-        return laws + [law for owner in owners if owner for law in owner.laws]
+        return self._of_potential + [law for owner in owners if owner for law in owner.laws]
+
+    @cached_property
+    def _of_potential(self) -> list[DrivenLaw]:
+        space = self._body.sites.space
+        laws = [DrivenLaw("the solubility", law, space) for law in self.potential.laws]
+        return laws + [DrivenLaw("the drift", law, space) for law in self.potential.drift_laws]
 
     @property
     def concentrations(self) -> list[fd.Function]:
