@@ -21,6 +21,8 @@ FIRST_ON_PATH = (
     "import os, sys; path, own = os.environ.get('PATH', os.defpath), os.path.join(sys.prefix, 'bin') + os.pathsep; "
     "os.environ['PATH'] = own + path.removeprefix(own)\n"
 )
+# Open MPI does not start without a HOME, which a batch job may lack.
+HOME = "import os; os.environ.setdefault('HOME', os.path.expanduser('~'))\n"
 # Firedrake refuses to start where these name another PETSc, as a profile often does after an earlier build.
 OWN_PETSC = "import os; os.environ.pop('PETSC_DIR', None); os.environ.pop('PETSC_ARCH', None)\n"
 
@@ -51,12 +53,12 @@ def main() -> None:
         if name == compiler.name:
             write(name, [compiler], compiler.parent, **variables)
     if mpiexec := find("mpiexec", *(compiler.parent for compiler in compilers.values())):
-        write("mpiexec", [mpiexec])
+        write("mpiexec", [mpiexec], HOME='"${HOME:-/}"')
     elif not (BIN / "mpiexec").exists():
         print("There is no mpiexec on the path. Use this system's own launcher for MPI.", file=sys.stderr)
     write("pip", [sys.executable, "-m", "pip"])  # a pip that came with Firedrake has no script here
     own_petsc = OWN_PETSC if "--own-petsc" in sys.argv else ""
-    Path(sysconfig.get_path("purelib"), "dplast-path.pth").write_text(FIRST_ON_PATH + own_petsc)
+    Path(sysconfig.get_path("purelib"), "dplast-path.pth").write_text(FIRST_ON_PATH + HOME + own_petsc)
 
 
 if __name__ == "__main__":

@@ -108,7 +108,7 @@ def test_the_ranks_find_this_python_and_the_compiler_in_a_plain_shell(tmp_path):
         os.write(1, f"{MPI.COMM_WORLD.size} ranks of {sys.prefix}\\n".encode())
     """
     as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    environment = {"PATH": "/usr/bin:/bin", "HOME": str(tmp_path), **as_root}
+    environment = {"PATH": "/usr/bin:/bin", **as_root}
     command = [Path(sys.prefix, "bin", "mpiexec"), "--oversubscribe", "-n", "2", "python", "-c", script]
     done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True, timeout=400)
     assert done.stdout.splitlines() == 2 * [f"2 ranks of {sys.prefix}"], done.stderr
