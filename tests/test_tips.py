@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import ufl
 from netgen import occ
+from scipy.special import j0
 from support import ELASTIC, POISSON, YIELD, YOUNG, assert_close, long, mapped
 from test_j_integral import EDGE, FREE, PULL, slit
 
@@ -164,6 +165,33 @@ def test_williams_mixed_field_is_measured_in_a_body_that_is_turned(opening, slid
     held = [dp.Displacement(["left", "right", "top", "bottom"], u[0], u[1])]
     row = solved(domain, SOLID, held, {"A": dp.CrackTip((0, 0), turn @ [1, 0.07], 0.4)})
     assert [row["KI_A"], row["KII_A"]] == pytest.approx([opening, sliding], abs=0.01)
+
+
+def test_the_mix_of_modes_does_not_depend_on_the_radius():
+    """The faces carry a shear, and a pressure that waves along them. The ligament joins two halves."""
+    xs = np.unique([*(1 + GRADED), *(1 - GRADED[GRADED < 0.3]), *np.linspace(0, 0.7, 8)])
+    xs = np.unique([-xs, xs])
+    points = np.array([(x, side * y) for side in (1, -1) for x in xs for y in GRADED])
+    numbers = np.arange(len(points)).reshape(2, len(xs), -1)
+    numbers[1, abs(xs) > 1 - 1e-9, 0] = numbers[0, abs(xs) > 1 - 1e-9, 0]
+    corners = numbers[:, :-1, :-1], numbers[:, 1:, :-1], numbers[:, 1:, 1:], numbers[:, :-1, 1:]
+    cells = np.stack(corners, axis=-1).reshape(-1, 4)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+    used, cells = np.unique(cells, return_inverse=True)
+    mesh = fd.Mesh(fd.mesh.plex_from_cell_list(2, cells.reshape(-1, 3), points[used], fd.COMM_WORLD))
+    domain = dp.Domain(mesh, {"faces": lambda x, y: abs(y) < 1e-9, "far": lambda x, y: (abs(x) > 39) | (abs(y) > 38)})
+    shear = dp.Solid(ELASTIC, initial_stress=((0, 1, 0), (1, 0, 0), (0, 0, 0)))
+    conditions = [dp.Displacement("far", 0, 0), dp.Pressure("faces", lambda *, x: 1 + 2 * ufl.cos(5 * x))]
+    tips = {f"R{number}": dp.CrackTip((1, 0), (1, 0), radius) for number, radius in enumerate((0.3, 0.9, 1.8))}
+    row = solved(domain, shear, conditions, tips)
+    for name in tips:
+        assert [row[f"KI_{name}"], row[f"KII_{name}"]] == pytest.approx([EXACT * (1 + 2 * j0(5)), EXACT], abs=0.02)
+
+
+def test_a_third_ring_shows_that_the_cells_at_an_inclusion_are_coarse():
+    coarse = plate(inside=lambda x, y: (x > 1.05) & (x < 1.2) & (y > 0.06) & (y < 0.15), lines=(1.05, 1.2))
+    solids = {"in": dp.Solid(ELASTIC, expansion=dp.ThermalExpansion(1e-5, 300)), "out": SOLID}
+    with pytest.warns(dp.DplastWarning, match="on a ring that ends short of the nearest jump"):
+        by_radius(coarse, solids, dp.Traction("top", y=0), [0.9], temperature=400)
 
 
 def test_ki_is_negative_where_the_faces_overlap_and_has_no_value_once_the_solid_yields():

@@ -141,15 +141,32 @@ class JIntegral:
             row |= {f"J_{name}": outer, f"K_{name}": K, f"KI_{name}": opening, f"KII_{name}": sliding}
             if loaded:
                 self._caution(rings, time, outer, inner, K / modulus, clear)
+                self._check_short_of_jumps(rings, forces, outer, clear)
         return row
+
+    def _is_elastic(self, rings: Rings) -> bool:
+        points = self._points
+        inelastic = (points.values("kappa")[:, 0] > 0) | (points.intact < 0.99)
+        return not parallel.anywhere(self._comm, inelastic & (rings.distances(self._where) < 1))
+
+    def _check_short_of_jumps(self, rings: Rings, forces: np.ndarray, J: float, clear: float) -> None:
+        """Both rings leave out the same jumps, so a third one, which holds none, shows the error that they leave."""
+        if not (2 * rings.cell_reach < clear < 1 and self._is_elastic(rings)):
+            return
+        near = rings.factor * parallel.dot(self._comm, forces, np.clip(2 - 2 * rings.vertex_distances / clear, 0, 1))
+        if abs(near - J) > _AGREEMENT * abs(J):
+            self._warned.once(
+                rings.name + "short of jumps",
+                f"{rings.name} has J = {J:.4g}, but {near:.4g} on a ring that ends short of the nearest jump of a law, "
+                f"so J is rough. Refine at that jump, or shorten the radius to {clear * rings.tip.radius:.2g}.",
+            )
 
     def _signed(self, rings: Rings, K: float, modulus: float, clear: float) -> tuple[float, float]:
         """They have a meaning in one elastic material, which an interface along the crack is not."""
         points, distances = self._points, rings.distances(self._where)
-        inelastic = ((points.values("kappa")[:, 0] > 0) | (points.intact < 0.99)) & (distances < 1)
         least, most = parallel.extremes(self._comm, points.known.shear[distances < rings.cell_reach])
         interface = most > _ALIKE * least or (rings.one_sided and not rings.mirrored)
-        if parallel.anywhere(self._comm, inelastic) or interface or not rings.sharp:
+        if not self._is_elastic(rings) or interface or not rings.sharp:
             return math.nan, math.nan
         return signed_intensities(rings, points.u, K, modulus, min(clear, 1 / 3), self._element.finite)
 
