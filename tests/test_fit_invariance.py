@@ -144,3 +144,30 @@ def test_a_parameter_may_be_far_from_its_origin():
     far = fit(lambda at: 2 * np.exp(-(((X + 1.7e9 - at) / 0.8) ** 2)), data, {"at": 1.7e9 + 2.2})
     assert far.values["at"] - 1.7e9 == pytest.approx(near.values["at"], abs=0.2 * near.errors["at"])
     assert far.errors == pytest.approx(near.errors, rel=0.01)
+
+
+def test_a_guess_from_which_the_search_runs_along_a_valley():
+    strain = np.linspace(0.005, 0.3, 25)
+
+    def voce(start, end, rate):
+        return end - (end - start) * np.exp(-rate * strain)
+
+    measured = voce(250, 500, 12) + np.random.default_rng(0).normal(0, 3, 25)
+    guess = {"start": 250, "end": 5, "rate": 12}
+    fit = dp.fit(voce, measured, guess, log=list(guess), workers=1, progress=False)
+    assert abs(fit.values["end"] - 500) < 3 * fit.errors["end"] < 15
+
+
+def test_noise_in_proportion_to_the_signal_is_nearly_always_pointed_out_and_even_noise_is_not():
+    times, random = np.linspace(0.05, 3, 25), np.random.default_rng(0)
+
+    def decay(height, rate):
+        return height * np.exp(-rate * times)
+
+    def warned(spread):
+        measured = decay(2, 1.3) + spread * random.normal(size=25)
+        with warnings.catch_warnings(action="ignore"):
+            return bool(dp.fit(decay, measured, {"height": 1, "rate": 1}, workers=1, progress=False).notes)
+
+    assert sum(warned(0.05 * decay(2, 1.3)) for _ in range(60)) >= 54
+    assert sum(warned(0.05) for _ in range(60)) <= 1

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import ndtr
+from scipy.special import chdtri, ndtr
 
 from dplast.fitting.layout import Layout
 from dplast.fitting.parameters import Parameters
@@ -14,6 +14,7 @@ from dplast.fitting.weights import CHANCE, Weights
 
 _LARGE = 0.2  # an error, as a share of its parameter
 _INFLATED = 3  # the factor by which other parameters enlarge an error, beyond which they are its cause
+_USED = 4  # degrees of freedom, which the parameters and the trend of the variance are taken to use up
 _CORRELATED = 0.9
 _CURVED = 0.25  # as an exponential is whose error is half of its value
 
@@ -70,12 +71,15 @@ def of_residuals(measured: Layout, weights: Weights, result: np.ndarray) -> Iter
 
 
 def _vary_with(residuals: np.ndarray, signal: np.ndarray) -> bool:
-    """Breusch and Pagan's test, on the ranks of the signal and on their squares. Its zero may lie anywhere."""
-    ordered = np.sort(signal)
+    """Whether a variance that is exponential in the signal's ranks, or in their squares, is far the more likely.
+
+    Ranks serve, since the zero of the signal may lie anywhere.
+    """
+    ordered, squares = np.sort(signal), residuals**2 / np.mean(residuals**2)
     ranks = np.searchsorted(ordered, signal) + np.searchsorted(ordered, signal, "right") - len(signal)
-    for trend in (ranks, -ranks, ranks**2 - np.mean(ranks**2)):
-        spread = (residuals**2).mean() * np.sqrt(2.0 * trend @ trend)
-        if spread and ndtr(-(residuals**2) @ trend / spread) < CHANCE / 3:
+    for trend in (each / each.std() for each in (ranks, ranks**2 - np.mean(ranks**2)) if each.std()):
+        variances = (squares * np.exp(np.outer(np.linspace(-4, 4, 81), trend))).mean(axis=1)
+        if -(len(signal) - _USED) * np.log(variances.min()) > chdtri(1, CHANCE / 2):
             return True
     return False
 

@@ -88,7 +88,11 @@ class Search:
         if converged and self._weights.explains(self.best.result):
             return False
         vague = self.uncertainty().errors > self._parameters.magnitudes(self.best.point)
-        found = min(self._decades(vague | (not converged)), key=self._loss, default=self.best)
+        chosen, start = vague | (not converged), self._parameters.start
+        # The search may have run from the guess along a valley, in which several parameters are far off together.
+        origins = [self.best.point, *[start] * (not np.array_equal(start, self.best.point))]
+        trials = (each for origin in origins for each in self._decades(origin, chosen))
+        found = min(trials, key=self._loss, default=self.best)
         better = self._matters(-self._loss(found)) if converged else self._loss(found) < 0
         if better:
             self._improve(found)
@@ -100,16 +104,19 @@ class Search:
             return np.inf
         return self._weights.squares(outcome.result) - self._weights.squares(self.best.result)
 
-    def _decades(self, chosen: np.ndarray) -> Iterator[Outcome]:
+    def _decades(self, origin: np.ndarray, chosen: np.ndarray) -> Iterator[Outcome]:
         """Runs with each chosen parameter at ever larger and smaller powers of ten, until they are worse."""
-        parameters, origin = self._parameters, self.best.point
+        parameters = self._parameters
         rays = [(index, factor) for index in np.flatnonzero(chosen).tolist() for factor in (0.1, 10.0)]
+        last = dict.fromkeys(rays, 0.0 if origin is self.best.point else np.inf)
         for power in range(1, _DECADES + 1):
             points = {(index, factor): parameters.times(origin, index, factor**power) for index, factor in rays}
             rays = [ray for ray in rays if parameters.allows(points[ray])]
             outcomes = self._runs.at([points[ray] for ray in rays], {})
             yield from outcomes
-            rays = [ray for ray, each in zip(rays, outcomes, strict=True) if not self._matters(self._loss(each))]
+            losses = dict(zip(rays, map(self._loss, outcomes), strict=True))
+            rays = [ray for ray in rays if losses[ray] < np.inf and not self._matters(losses[ray] - max(last[ray], 0))]
+            last |= losses
 
     def _responses(self) -> np.ndarray:
         assert self._jacobian is not None
