@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
+from scipy.optimize import brentq
 from scipy.special import erfcx
 from support import ELASTIC, long, measured
 
@@ -72,7 +73,20 @@ def implanted_layer(random):
     return problem, width * math.sqrt(math.pi) * 4 / math.pi * math.sin(math.pi * at) * decay
 
 
-KINDS = [heated_skin, uptake, barrier, thin_source, breakthrough, implanted_layer]
+def probed_tail(random):
+    """A value between nodes, several decay lengths deep."""
+    length, depth = 10 ** random.uniform(-2.5, -1.3), random.uniform(2, 5)
+    conditions = [FACES[0], dp.Source(lambda c: -c / length**2)]
+
+    def problem(domain):
+        simulation = dp.Simulation(transport=dp.Transport(domain, dp.Diffusivity(1), conditions))
+        simulation.step(0)
+        return simulation, simulation.probe(depth * length)["c"]
+
+    return problem, math.exp(-depth)
+
+
+KINDS = [heated_skin, uptake, barrier, thin_source, breakthrough, implanted_layer, probed_tail]
 
 
 def holds(result, exact):
@@ -98,9 +112,22 @@ def test_a_careless_mesh(kind):
 
 @pytest.mark.long
 def test_sixty_careless_meshes():
-    count = sum(converged(kind, seed) for kind in KINDS for seed in range(10))
+    count = sum(converged(kind, seed) for kind in KINDS[:6] for seed in range(10))
     measured("converged", count)
     assert count >= 50
+
+
+@pytest.mark.parametrize("seed", [0, *map(long, range(1, 20))])
+def test_a_probe_in_a_tail(seed):
+    assert converged(probed_tail, seed)
+
+
+def test_a_probe_whose_two_errors_cancel_on_a_halving():
+    def problem(domain):
+        simulation = dp.Simulation(transport=dp.Transport(domain, dp.Diffusivity(1), FACES[:1], transient=True))
+        return simulation, simulation.run([1e-4], {"A": 0.04}, progress=False)["c_A"][0]
+
+    assert holds(dp.converge(problem, dp.line_mesh(np.linspace(0, 1, 11)), progress=False), math.erfc(2))
 
 
 SIDES = {"left": lambda x, y: x < 1e-9, "right": lambda x, y: x > x.max() - 1e-9, "bottom": lambda x, y: y < 1e-9}
@@ -126,6 +153,20 @@ def test_a_boundary_that_ends_within_the_first_facets():
 
     domain = dp.Domain(fd.UnitSquareMesh(4, 4), SIDES | {"pad": lambda x, y: (y > 1 - 1e-9) & (x <= 0.4)})
     assert holds(dp.converge(force, domain, progress=False), 40)
+
+
+@pytest.mark.parametrize(("cells", "pressure"), [(4, 140), long(3, 150), long(7, 137), long(10, 200), long(2, 300)])
+def test_a_count_of_yielded_points_that_agrees_by_chance(cells, pressure):
+    """Hill's sphere, of radii 1 and 4."""
+
+    def zone(domain):
+        solid = dp.Solid(ELASTIC, dp.PerfectPlasticity(200))
+        simulation = dp.Simulation(dp.Mechanics(domain, solid, conditions=[dp.Pressure("left", pressure)]))
+        return simulation, simulation.step(1)["plastic_area_pct"]
+
+    radius = brentq(lambda r: 400 * (math.log(r) + (1 - r**3 / 64) / 3) - pressure, 1, 4)
+    sphere = dp.line_mesh(np.linspace(1, 4, cells + 1), hypothesis="spherical")
+    assert holds(dp.converge(zone, sphere, progress=False), 100 * (radius**3 - 1) / 63)
 
 
 def test_changes_that_grow_are_no_convergence_however_small():

@@ -86,11 +86,20 @@ class _Sequence:
         """Returns the error that the runs now show."""
         watch, simulation, value = self._solve(domain, self._tightenings)
         resolved = watch.resolved and not parallel.anywhere(domain.comm, self._profiles.unresolved(domain))
+        self._on_stair = bool(self.runs) and self._may_be_on_stair(watch, value)
+        resolved &= not self._on_stair
         self._watch, self._simulation = watch, simulation
         mending = bool(self.runs) and self.runs[-1].everywhere and not self.runs[-1].sound
         everywhere = self._everywhere or mending
         self.runs.append(evidence.Run(value, everywhere, _is_sound(watch), watch.peak.stress, resolved, watch.cracked))
         return self.error
+
+    def _may_be_on_stair(self, watch: Watch, value: float) -> bool:
+        """Whether the value may be the size of a plastic zone, whose count has stayed as it was by chance."""
+        old, new = self._watch.front, watch.front
+        if watch.cracked or new.stair <= evidence.FLOOR * self._tolerance or not value:
+            return False
+        return max(abs(old.volume / new.volume - 1), abs(self.runs[-1].value / value - 1)) < new.stair / 10
 
     def _solve(self, domain: Domain, tightenings: int) -> tuple[Watch, Simulation, float]:
         began = perf_counter()
@@ -155,6 +164,8 @@ class _Sequence:
         self._seeking, self._everywhere = watch.crack_excess > FAR, False
         if parallel.anywhere(domain.comm, self._profiles.unresolved(domain)):
             return self._resolving(domain)
+        if self._on_stair and local:
+            return self._divided(watch.front.cells, np.inf)
         if singular:  # or a thin layer, whose stress far smaller cells would resolve
             return self._divided(False, watch.sizes_around_peak())
         if not self._has_settled():

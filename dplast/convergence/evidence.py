@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-_FLOOR = 0.25  # of the tolerance: the allowance for two meshes that agree by chance
+FLOOR = 0.25  # of the tolerance: the allowance for two meshes that agree by chance
 _ROUNDING = 1e-8  # a relative change that the solvers' own tolerances may make
 _SLOWING = 0.8  # changes are shrinking if each is under this share of the last. At first order it would be a half
 _SINGULAR_RUNS = 5
@@ -40,7 +40,7 @@ def error(runs: Sequence[Run], tolerance: float, of_steps: float = 0.0) -> float
     Infinite unless one of the last two runs has done that, and the changes have been seen to shrink. ``of_steps`` is
     the error of the steps in time, which varies from run to run by about as much.
     """
-    found, floor = changes(runs), _FLOOR * tolerance
+    found, floor = changes(runs), FLOOR * tolerance
     runs = _comparable(runs)
     since = next((count for count in (1, 2) if len(found) >= count and runs[-count].everywhere), None)
     if since is None or not runs[-1].resolved:
@@ -68,7 +68,7 @@ def _have_shrunk(changes: Sequence[float], noise: float) -> bool:
 def is_singular(runs: Sequence[Run], tolerance: float) -> bool:
     """Whether the value and the greatest stress both keep growing, by steps that do not shrink."""
     found = changes(runs)[-_SINGULAR_RUNS:]
-    if len(found) < _SINGULAR_RUNS or abs(found[-1]) < _FLOOR * tolerance:
+    if len(found) < _SINGULAR_RUNS or abs(found[-1]) < FLOOR * tolerance:
         return False
     rises = [new.peak_stress - old.peak_stress for old, new in pairwise(runs[-_SINGULAR_RUNS - 1 :])]
     return _persists([change * math.copysign(1, runs[-1].value) for change in found]) and _persists(rises)

@@ -78,6 +78,15 @@ class Indicator:
         size = parallel.dot(self._comm, volumes, np.maximum(squares, self._least**2))
         return (parallel.dot(self._comm, volumes, jumps) / (size or 1)) ** 0.5
 
+    def interpolation_errors(self, edges: np.ndarray, from_least: bool) -> np.ndarray:
+        """Of a nodal field as it is now, over its value in each cell. That may count ``from_least`` value of all."""
+        values = self._corners.values(self._function)
+        low, high = parallel.extremes(self._comm, values)
+        sizes = np.abs(values - low * from_least).max(axis=(1, 2))
+        least = _FLAT * max(high - low, _FLAT * abs(high))
+        gradients, _ = self._corners.differentiated(self._function)
+        return np.sqrt(self._corners.squared_jumps(gradients)) * edges / 4 / (np.maximum(sizes, least) if least else 1)
+
     @property
     def relative_errors(self) -> np.ndarray:
         """Over the field's size in the cell, or over its mean size if that is larger."""

@@ -1,11 +1,15 @@
 """Follows the simulations of one run of a problem, and says which cells to refine."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dplast.convergence.cracks import Crack, wanted_size
+from dplast.convergence.evidence import FLOOR
+from dplast.convergence.front import Front, plastic_front
 from dplast.convergence.indicators import Corners, Indicator
 from dplast.fem import Body, Part, parallel
 from dplast.fracture.damage import DamageSolver
@@ -44,6 +48,8 @@ class Watch(Supervisor):
         self._edges = longest_edges(domain.mesh)
         self._indicators: dict[Any, dict[str, Indicator]] = {}  # by simulation
         self._cracks: dict[Any, Crack] = {}
+        self._probes: dict[Any, set[tuple[float, ...]]] = defaultdict(set)
+        self._front: Callable[[], Front] = Front  # of the last simulation with a solid
 
     def step_tolerance(self, given: float | None) -> float | None:
         """The error of a run goes as its root, and is seldom over half of that."""
@@ -57,10 +63,12 @@ class Watch(Supervisor):
         if body.mesh is not domain.mesh or self.has_seen(simulation):
             return
         corners = Corners(body, [Region(simulation.domain, each).flags() for each in Region.numbers(domain.mesh)])
-        self._centres = corners.positions.mean(axis=1)
+        self._positions, self._centres = corners.positions, corners.positions.mean(axis=1)
         outputs = {name: function for solver in solvers for name, function in solver.outputs().items()}
         followed = [name for name in outputs if name in _FIELDS or name.endswith("_concentration")]
         self._indicators[simulation] = {name: Indicator(corners, outputs[name]) for name in followed}
+        if "kappa" in outputs:
+            self._front = partial(plastic_front, body, corners, outputs["kappa"])
         for solver in solvers:
             if isinstance(solver, TemperatureSolver):
                 self._prescribed.update(solver.outputs())
@@ -77,11 +85,30 @@ class Watch(Supervisor):
             if share == 1 and name not in (*_SOLID, *self._prescribed):  # a stress may be zero but for noise
                 self._roughness = max(self._roughness, error)
 
+    def probed(self, simulation: Any, points: Any) -> None:
+        self._probes[simulation].update(map(tuple, points))
+
+    def _sizes_at_probes(self, simulation: Any) -> np.ndarray:
+        """A value between nodes has an error of its own, which may cancel the change that a halving makes."""
+        low, high = self._positions.min(axis=1), self._positions.max(axis=1)
+        margin, near = 1e-6 * self._edges[:, None], np.zeros(len(low), dtype=bool)
+        for point in self._probes[simulation]:
+            near |= ((low - margin <= point) & (point <= high + margin)).all(axis=1)
+        excess = np.zeros(len(near))
+        for name, indicator in self._indicators[simulation].items() if self._probes[simulation] else ():
+            if name not in (*_SOLID, *self._prescribed):
+                errors = indicator.interpolation_errors(self._edges, from_least=name == "temperature")
+                excess = np.maximum(excess, near * errors / (FLOOR * self._tolerance))
+        return np.where(excess > 1, self._edges / np.sqrt(np.clip(excess, 4, 16)), np.inf)
+
     def finish(self) -> None:
         """Keep what the next mesh needs, and let the simulations go."""
         comm, cracks = self.domain.comm, list(self._cracks.values())
         self.halved, self.sizes = np.zeros(len(self._edges), dtype=bool), np.full(len(self._edges), np.inf)
         self.peak = Peak(0.0, self._centres[:0], 0.0)
+        for simulation in () if cracks else self._indicators:
+            self.sizes = np.minimum(self.sizes, self._sizes_at_probes(simulation))
+        coarse_at_probes = parallel.anywhere(comm, self.sizes < np.inf)
         for simulation, indicators in self._indicators.items():
             marked = np.any([self.halved, *(each.marked(self._tolerance) for each in indicators.values())], axis=0)
             if crack := self._cracks.get(simulation):
@@ -93,7 +120,7 @@ class Watch(Supervisor):
             if "stress" in indicators:
                 least, *found = parallel.at_minimum(comm, -indicators["stress"].sizes, self._centres, self._edges)
                 self.peak = max(self.peak, Peak(-least, *found), key=lambda peak: peak.stress)
-        self.resolved = bool(cracks) or self._roughness < _ROUGH
+        self.resolved = bool(cracks) or (self._roughness < _ROUGH and not coarse_at_probes)
         shares = [each.shares for indicators in self._indicators.values() for each in indicators.values()]
         self.worst_place = parallel.at_minimum(comm, -sum(shares, 0 * self._edges), self._centres)[1]
         self.refines = parallel.anywhere(comm, self.halved | (self._edges > self.sizes))
@@ -101,7 +128,8 @@ class Watch(Supervisor):
         worst = max(cracks, key=lambda crack: crack.excess, default=None)
         self.crack_excess: float = worst.excess if worst else 0.0
         self.crack_place: Any = worst and worst.place
-        self._indicators, self._cracks = {}, {}
+        self.front = self._front()
+        self._indicators, self._cracks, self._probes, self._front = {}, {}, defaultdict(set), Front
 
     def sizes_around_peak(self) -> np.ndarray:
         near = np.linalg.norm(self._centres - self.peak.place, axis=1) <= self.peak.size

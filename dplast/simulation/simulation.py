@@ -249,6 +249,7 @@ class Simulation:
         if resume and (output is None or overwrite):
             raise InputError("resume=True needs the output folder of the run, and does not go with overwrite=True.")
         supervisor().admit(output, until)
+        supervisor().probed(self, sampler.points if sampler else [])
         if resume:
             self.reset()
         self._check_reachable(times[0])
@@ -330,8 +331,9 @@ class Simulation:
     def probe(self, point: Any, *, region: Any = None) -> dict[str, float]:
         """Every quantity at a point, now. On an interface, ``region`` picks the side."""
         self._check_current()
-        values = self._values(self._sampler([point], region, [] if region is None else None))
-        return {name: float(array[0]) for name, array in values.items()}
+        sampler = self._sampler([point], region, [] if region is None else None)
+        supervisor().probed(self, sampler.points)
+        return {name: float(array[0]) for name, array in self._values(sampler).items()}
 
     def profile(self, path: Any, samples: int | None = None, *, region: Any = None) -> dict[str, np.ndarray]:
         """Every quantity along a path, now, with ``distance`` and the coordinates.

@@ -35,6 +35,9 @@ class Supervisor:
     def stepped(self, simulation: Any, share: float) -> None:
         """A step has covered this share of the time to the next row. The step that reaches the row counts as 1."""
 
+    def probed(self, simulation: Any, points: Any) -> None:
+        """Its values are read at these points."""
+
     def meshes_vary(self, comm: parallel.Comm) -> None:
         """These ranks are about to choose their meshes, under another supervisor."""
 
