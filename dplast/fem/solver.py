@@ -111,6 +111,8 @@ class Solver(Part, ABC):
 
     transient = False  # whether it has rates in time
     adaptive = False  # whether its verdicts choose the steps. If no solver's do, the requested times are the steps
+    path_dependent = False  # whether its state depends on the way to the present loads
+    driven = False  # whether it reads a field that changes with time
     followed = False  # whether an adaptive solver depends on its fields. The coupling sets it
     parts: Sequence[Part] = ()  # if it has any, they write the history and the checkpoints in its place
 

@@ -18,13 +18,13 @@ from dplast.mechanics.solver import MechanicsSolver
 
 
 class FractureSolver(Solver):
-    name, adaptive = "mechanics with fracture", True
+    name, adaptive, path_dependent = "mechanics with fracture", True, True
     parts: tuple[MechanicsSolver, DamageSolver]
 
     def __init__(self, body: Body, inputs: Inputs, deformation: MechanicsSolver, damage: DamageSolver) -> None:
         super().__init__(body, inputs)
         self.parts = self._deformation, self._damage = deformation, damage
-        self.loads, self.transient = deformation.loads, deformation.transient
+        self.loads, self.transient, self.driven = deformation.loads, deformation.transient, deformation.driven
 
     def reset(self, time: float) -> None:
         for part in self.parts:

@@ -51,12 +51,14 @@ class Creep:
 
     def __init__(self, element: Element, solids: ByRegion, c: Expr, inputs: Mapping[str, Expr]) -> None:
         self._element, self._comm = element, element.comm
-        self.relaxation, self.arguments = element.at_points(), element.at_points(2)
+        self.relaxation, self._arguments = element.at_points(), element.at_points(2)
         self.steps = CreepSteps(element)
-        stress, strain = map(ufl.variable, self.arguments)
+        stress, strain = map(ufl.variable, self._arguments)
         with reading(inputs):
             rate = solids.select(lambda solid: laws.creep_rate(solid, stress, strain, c))
-        self.rate = rate
+        # The rate again, for the estimate that follows it through a step.
+        self.stress, self.strain = element.at_points(), element.at_points()
+        self.rate = ufl.replace(rate, {self._arguments: ufl.as_vector([self.stress, self.strain])})
         self._law = ufl.as_vector([rate, ufl.diff(rate, stress), ufl.diff(rate, strain)])
 
     @cached_property
@@ -91,13 +93,13 @@ class Creep:
 
     @contextmanager
     def at_start(self, stress: np.ndarray, known: Properties) -> Iterator[None]:
-        """In this block the law reads the modes of the accepted ``stress``. Its creep strain stays as it is."""
-        final = self.arguments.dat.data_ro.copy()
-        self.arguments.dat.data[:, 0] = self._seen(self._von_mises(stress, known), known)
+        """In this block ``rate`` reads the accepted state, with these modes of its stress, and after it the trial."""
+        self.stress.dat.data[:] = self._seen(self._von_mises(stress, known), known)
+        self.strain.dat.data[:] = self.steps.accepted[:, -1]
         try:
             yield
         finally:
-            self.arguments.dat.data[:] = final
+            self.stress.dat.data[:], self.strain.dat.data[:] = self._arguments.dat.data_ro.T
 
     def _von_mises(self, stress: np.ndarray, known: Properties) -> np.ndarray:
         return np.maximum(self._element.von_mises(stress), _UNLOADED * known.shear)
@@ -117,7 +119,7 @@ class Creep:
         relief = -0.75 * x / known.shear * np.einsum("pi,pi->p", direction, pull)
         seen = self._seen(q, known)
         made = x * elastic
-        self.arguments.dat.data[:] = np.column_stack([seen, self.steps.explicit[:, -1] + made])
+        self._arguments.dat.data[:] = np.column_stack([seen, self.steps.explicit[:, -1] + made])
         rate, by_stress, by_strain = self._evaluate().dat.data_ro.T.copy()
         exponent, hardening = (np.where(x > 0, slope / rate, 0) for slope in (seen * by_stress, made * by_strain))
         return _Point(rate, made, elastic, direction, pull, relief, exponent, hardening)
@@ -134,7 +136,7 @@ class Creep:
         """Refuse an impossible rate in a step that has converged."""
         rate = self._point.rate
         if self.steps.weight and (
-            worst := worst_node(self.relaxation.function_space(), ~(rate >= 0), rate, self.arguments.dat.data_ro[:, 0])
+            worst := worst_node(self.relaxation.function_space(), ~(rate >= 0), rate, self._arguments.dat.data_ro[:, 0])
         ):
             value, point, stress = worst
             raise MaterialError(
@@ -147,7 +149,7 @@ class Creep:
 
         def at(elastic: float) -> fd.Function:
             shear = Properties(*prepare().dat.data_ro.T).shear
-            self.arguments.dat.data[:] = np.column_stack([elastic * shear, np.full_like(shear, elastic)])
+            self._arguments.dat.data[:] = np.column_stack([elastic * shear, np.full_like(shear, elastic)])
             return self._evaluate()
 
         return [fingerprint.sampled(trial, partial(at, elastic)) for elastic in (1e-4, 1e-2)]

@@ -72,8 +72,12 @@ class CreepSteps:
 
     def _sizes(self, intact: Any) -> tuple[float, float, float]:
         """The largest error of the step, from the trapezoidal rule; the largest increment; and elastic strain."""
-        missed = self.change - self._length * (self._finite_rate() + self._trial_rate) / 2
-        error = parallel.magnitude(self._comm, intact * self._element.equivalent_strain(missed[:, :-1]))
+        trapezoid, size = self._length * (self._finite_rate() + self._trial_rate) / 2, self._element.equivalent_strain
+        missed = self.change - trapezoid
+        # Where the stress reverses, the equivalent rate passes through zero between the two ends.
+        reversal = (trapezoid[:, -1] - size(trapezoid[:, :-1])) / 2
+        errors = np.maximum(size(missed[:, :-1]), np.abs(missed[:, -1]) + reversal)
+        error = parallel.magnitude(self._comm, intact * errors)
         increment = parallel.magnitude(self._comm, intact * self.change[:, -1])
         return error, increment, self._scale(intact * self._trial_elastic)
 

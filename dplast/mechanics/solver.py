@@ -89,6 +89,7 @@ class MechanicsSolver(Solver):
         self._creep = self.points.creep
         self.transient = self._creep is not None
         self.adaptive = bool(self._cracks or self._creep) or (self.points.plastic and (driven or self._element.finite))
+        self.path_dependent = bool(self._cracks) or self.points.plastic
         self.arguments = inputs.functions | {"c": self._c}
         self.driven = driven and (bool(self._cracks) or self.points.reads(self.arguments.values()))
         self._read = {"concentration" if key == "c" else f"input.{key}": f for key, f in self.arguments.items()}
@@ -109,7 +110,7 @@ class MechanicsSolver(Solver):
             load.bind(scope)
 
     def _drivers(self) -> Drivers | None:
-        if not (self.driven and (self._cracks or self.points.plastic)):
+        if not (self.driven and self.path_dependent):
             return None
         prescribed = {self._c: self._given} if self._given else {}
         if "T" in self.inputs.functions and self.inputs.law("T"):
@@ -247,7 +248,8 @@ class MechanicsSolver(Solver):
         return self.points.laws
 
     def drivers(self) -> list[list[fd.Function]]:
-        return [[*self.arguments.values(), *([self._creep.arguments] if self._creep else [])]]
+        fields = list(self.arguments.values())
+        return [[*fields, self._creep.stress], [self._creep.strain]] if self._creep else [fields]
 
     @contextmanager
     def at_start(self) -> Iterator[None]:
