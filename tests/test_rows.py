@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import ufl
+from scipy.integrate import solve_ivp
 from support import ELASTIC, YOUNG, assert_close, bar, long, long_on_two_ranks, rectangle, run, warns
 
 import dplast as dp
@@ -141,6 +142,58 @@ def test_a_load_that_has_values_at_the_rows_alone_is_pointed_out():
     mechanics = bar(solid, "plane_stress", dp.Traction("top", y={0: 0.0, 1: 100.0}.__getitem__))
     with warns("has no value between the requested times .* cannot choose its steps"):
         run(mechanics, times=[0, 1], temperature=dp.Ramp([0, 1], [900, 300]))
+
+
+def test_and_is_refused_where_rates_need_it():
+    with pytest.raises(dp.InputError, match=r"Source.* has no value between .* Give it as a Ramp"):
+        run(times=[0, 1], **species(slab(), [dp.Source({0: 0.0, 1: 1.0}.__getitem__)]))
+
+
+@pytest.mark.parametrize("end", [30, 1e3, 1e4, 1e6])
+def test_a_cooling_that_is_brief_beside_the_interval(end):
+    """The excess of temperature falls as exp(-t), and the rate is its square."""
+    problems, column, _ = reaction(lambda T: ((T - 300) / 500) ** 2)
+    heat = dp.Heat(problems["transport"].domain, 1e6, [dp.SurfaceExchange("left", 1, 300)], capacity=1, initial=800)
+    assert_close(run(times=[0, end], temperature=heat, **problems)[column][-1], 0.5, 0.01)
+
+
+def test_a_reaction_that_no_step_resolves_is_pointed_out():
+    with warns("a reaction is faster than the shortest step"):
+        run(times=[0, 1e12], **species(slab(), initial=1, reactions=[dp.Reaction(lambda c: c)]))
+
+
+@pytest.mark.parametrize("against", ["heat", "pressure"])
+def test_a_curved_load_that_another_cancels_at_the_rows(against):
+    """The elastic stress would be 1,200 t (1 - t), which has a peak of 300."""
+    solid = dp.Solid(ELASTIC, dp.LinearHardening(250, 1e4), expansion=dp.ThermalExpansion(1e-5, 300))
+    if against == "heat":
+        mechanics = bar(solid, "plane_stress", dp.Displacement("top", y=lambda t: 6e-3 * t * t))
+        history, modulus = run(mechanics, temperature=dp.Ramp([0, 1], [300, 900])), YOUNG + 1e4
+    else:
+        loads = [dp.Traction("top", y=lambda t: 1200 * t), dp.Pressure("top", lambda t: 1200 * t * t)]
+        history, modulus = run(dp.Mechanics(rectangle(), solid, "plane_stress", HELD[:2] + loads), temperature=300), 1e4
+    assert_close(history["kappa_max"][-1], 50 / modulus, 0.01)
+
+
+@pytest.mark.parametrize("end", [-50, -100])
+def test_the_equivalent_creep_strain_where_the_stress_reverses(end):
+    solid = dp.Solid(ELASTIC, creep=lambda von_mises: 1e-5 * von_mises)
+    mechanics = bar(solid, "plane_stress", dp.Traction("top", y=dp.Ramp([0, 1], [100, end])))
+    assert_close(run(mechanics)["creep_strain_max"][-1], 1e-5 * (100**2 + end**2) / 2 / (100 - end), 0.01)
+
+
+def test_a_creep_rate_that_has_a_peak_in_its_own_strain():
+    def rate(strain, exp=ufl.exp):
+        return 2e-3 * (1 + 20 * exp(-(((strain - 1e-3) / 5e-5) ** 2)))
+
+    solid = dp.Solid(ELASTIC, creep=lambda von_mises, creep_strain: von_mises / 100 * rate(creep_strain))
+    exact = solve_ivp(lambda t, y: rate(y, np.exp), [0, 1], [0], max_step=1e-3, rtol=1e-8).y[0, -1]
+    assert_close(run(bar(solid, "plane_stress", dp.Traction("top", y=100)))["creep_strain_max"][-1], exact, 0.01)
+
+
+def test_a_trap_that_holds_little_beside_the_others():
+    traps = [dp.KineticTrap(1e-4, 1e-30, 3, 1, name="small"), dp.KineticTrap(1, 1e-30, 1e-9, 1)]
+    assert_close(run(**species(slab(), initial=1, traps=traps))["small_content"][-1], 1e-4 * math.exp(-3), 0.01)
 
 
 def test_the_rounding_of_a_trapped_amount_costs_no_steps():

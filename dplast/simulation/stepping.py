@@ -138,7 +138,7 @@ class Stepper:
         assert self.time is not None
         interval, max_step = end - self.time, self.stepping.max_step or math.inf
         controller = self._controller(self.time, end, suggested=self.suggested, max_step=max_step)
-        fixed = self.tolerance and not (self.transient or self._stops.known_within(self.time, end))
+        fixed = self.tolerance and not self._stops.known_within(self.time, end)
         if fixed:
             controller.suggested = math.inf
         while not (controller.finished or self.ending):

@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from dplast.errors import InputError
 from dplast.fem import Solver, parallel
+from dplast.fem.symbolic import is_function
 from dplast.loads.survey import between, turns_of
 from dplast.loads.turns import Turn
 
 _NOTABLE_PEAK = 0.1  # of a load's size
-_UNKNOWN = (
-    "{} has no value between the requested times (it raised {!r}), so the run cannot choose its steps, and may miss "
-    "yield or cracking between them. Give it as a Ramp, or pass Stepping(tolerance=None)."
+_UNKNOWN = "{} has no value between the requested times (it raised {!r}), "
+_NEEDED = "and a run with rates in time needs one. Give it as a Ramp."
+_UNCONTROLLED = (
+    "so the run cannot choose its steps, and may miss yield or cracking between them. Give it as a Ramp, or pass "
+    "Stepping(tolerance=None)."
 )
 
 
@@ -24,9 +28,8 @@ class Stops:
         self._searching, self._max_step = searching, max_step or math.inf
         self._warned = False
         self.turns_at_end = True  # whether a load does, at the last ``end``
-        # A gentle bend matters to rates in time, and to a solver that takes the others' fields on straight lines.
-        transient = any(solver.transient for solver in solvers)
-        self._loads = [(load, transient or solver.followed) for solver in solvers for load in solver.loads]
+        self._transient = any(solver.transient for solver in solvers)
+        self._loads = [(load, self._transient or _feels_bends(solver)) for solver in solvers for load in solver.loads]
 
     def between(self, start: float, end: float) -> list[tuple[float, float]]:
         """Up to ``end``, which is the last. A pair of different times is a jump."""
@@ -53,9 +56,13 @@ class Stops:
             try:
                 nodal.load.at(start + (end - start) / math.pi, nodal.comm)
             except Exception as error:  # a user's function may raise anything
-                nodal.load.at(end, nodal.comm)
+                if not _has_value(nodal, end):
+                    continue  # it is for a step to report, so that the steps before are kept
+                cause = _UNKNOWN.format(nodal.name, error)
+                if self._transient:
+                    raise InputError(cause + _NEEDED) from error
                 if not self._warned:
-                    parallel.warn(nodal.comm, _UNKNOWN.format(nodal.name, error))
+                    parallel.warn(nodal.comm, cause + _UNCONTROLLED)
                 self._warned = True
                 return False
         return True
@@ -73,6 +80,23 @@ class Stops:
                 f"{nodal.name} has a peak between t = {start:g} and {end:g} that the steps of "
                 "Stepping(tolerance=None) may miss. Add times there, or leave the tolerance at its default.",
             )
+
+
+def _has_value(nodal: Any, time: float) -> bool:
+    try:
+        nodal.load.at(time, nodal.comm)
+    except Exception:
+        return False
+    return True
+
+
+def _feels_bends(solver: Solver) -> bool:
+    """A gentle bend in a load matters to rates in time, and to a solver that takes this one's fields on straight lines.
+
+    It also matters where the path does, if the load may cancel another load or a changing field.
+    """
+    changing = sum(is_function(nodal.load.given) for nodal in solver.loads) + solver.driven
+    return solver.followed or (solver.path_dependent and changing > 1)
 
 
 def _grouped(turns: list[Turn], rounding: float) -> list[list[Turn]]:

@@ -6,6 +6,7 @@ taken as the square of that, as it would be for backward Euler at the same accur
 """
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -65,6 +66,15 @@ class Accuracy:
         floor = self._floor(step, parallel.magnitude(self._comm, step.second.c - self.datum), attempt.to_turn)
         return Verdict(_error(max(self._of_mobile(step, floor))) / attempt.tolerance, 4, self._unknown)
 
+    def is_unresolved(self, step: Step, attempt: Attempt) -> bool:
+        """Whether reactions have slowed greatly within a step that was accepted only because none is shorter."""
+        if attempt.tolerance is None or attempt.length > attempt.shortest:
+            return False
+        bends, made = step.bend(lambda level: level.extents).T, step.second.extents.T
+        # This is all that was made, if the reaction ends within the first stage.
+        early = np.abs(bends) * (bends * made < 0) * step.reach / (1 - step.reach)
+        return max(map(self._of_immobile, early, np.abs(made))) > 0.5
+
     @property
     def _unknown(self) -> str:
         return "the temperature" if self.datum else "the mobile species"
@@ -75,9 +85,16 @@ class Accuracy:
         floor = max(_UNIFORM * size, VANISHED * max(map(abs, step.before.seen[:2])))
         if parallel.magnitude(comm, step.before.c - self.datum) < 1e-3 * size:
             # A field that grows from nothing has no size yet, and is measured against the one that it is heading for.
-            _, growth = parallel.at_minimum(comm, -np.abs(c), np.sign(c) * step.final_rate(_mobile))
-            floor += to_turn * max(growth, 0)
+            rate, bend = np.sign(c) * step.final_rate(_mobile), np.sign(c) * step.bend(_mobile)
+            _, growth, bend = parallel.at_minimum(comm, -np.abs(c), rate, bend)
+            if self._remembered(step) and bend < 0:  # it may be about to level off, as in a quench
+                to_turn = min(to_turn, growth * (1 - step.reach) * step.length**2 / (-2 * bend))
+            floor += max(to_turn, 0) * max(growth, 0)
         return floor
+
+    def _remembered(self, step: Step) -> bool:
+        """Whether the way to a state matters, since another solver or a reaction reads the species on that way."""
+        return not self._alone or step.second.extents is not None
 
     def _of_mobile(self, step: Step, floor: float) -> Iterator[float]:
         """The mean against the size of c, and the rest against its differences, which are what drives a flow.
@@ -117,7 +134,7 @@ class Accuracy:
 
         The mobile species then follows the traps at once, and a front of filled traps is where its content puts it.
         """
-        if not self._alone or step.second.extents is not None:  # others remember what they have read
+        if self._remembered(step):
             return 1
         mobile, stored = (
             parallel.dot(self._comm, self._volumes, np.abs(x)) for x in (step.second.c, step.second.stored)
@@ -129,17 +146,15 @@ class Accuracy:
 
         What grows comes from the mobile species, and has its ``significance``. A trap may empty after that has gone.
         """
-        comm, before, weights = self._comm, step.before, self._volumes * self._free
-
-        def contents(level: Level) -> np.ndarray:
-            return parallel.totals(comm, np.append(weights @ level.held, weights @ level.stored))
-
+        before, contents = step.before, partial(_contents, self._comm, self._volumes * self._free)
         old, new = contents(before), contents(step.second)
         sizes = np.maximum(np.abs(old), np.abs(new))
-        least = max(NEGLIGIBLE * sizes[-1], VANISHED * max(abs(before.initial_content), before.peaks.get("content", 0)))
+        peaks = np.array([before.peaks.get(f"content {index}", size) for index, size in enumerate(sizes)])
+        least = NEGLIGIBLE * np.where(new < old, np.minimum(peaks, sizes[-1]), sizes[-1])
+        sizes = np.maximum(sizes, np.maximum(least, VANISHED * peaks[-1]))
         folds = self._species.terms.decay * (attempt.elapsed + step.length + attempt.to_row)
         weight = np.where(new < old, np.clip(folds, 1, -np.log(VANISHED)), significance)
-        return float(np.max(weight * np.abs(step.bend(contents)) / np.maximum(sizes, least))) if least else 0.0
+        return max(map(_ratio, weight * np.abs(step.bend(contents)), sizes))
 
     def _of_extents(self, step: Step, to_row: float) -> float:
         """Against what they are heading for by the next row."""
@@ -207,14 +222,20 @@ def _nearness(step: Step, attempt: Attempt) -> float:
 
 
 def peaks_after(body: Body, step: Step, attempt: Attempt) -> dict[str, float]:
-    """The largest value so far of the content and of each extent, and of each flow at a requested time."""
+    """The largest value so far of each content and extent, and of each flow at a requested time."""
     comm, peaks = body.comm, dict(step.before.peaks)
     reached = dict(step.second.flows) if attempt.to_row <= attempt.shortest else {}
-    reached["content"] = parallel.dot(comm, body.site_volumes, step.second.stored)
+    contents = np.maximum(*(np.abs(_contents(comm, body.site_volumes, level)) for level in (step.before, step.second)))
+    reached |= {f"content {index}": content for index, content in enumerate(contents.tolist())}
     if step.second.extents is not None:
         extents = np.maximum(np.abs(step.before.extents), np.abs(step.second.extents))
         reached |= {f"extent {index}": parallel.magnitude(comm, extent) for index, extent in enumerate(extents.T)}
     return peaks | {name: max(abs(value), peaks.get(name, 0)) for name, value in reached.items()}
+
+
+def _contents(comm: parallel.Comm, volumes: np.ndarray, level: Level) -> np.ndarray:
+    """Of each trap, and then of the whole."""
+    return parallel.totals(comm, np.append(volumes @ level.held, volumes @ level.stored))
 
 
 def _mobile(level: Level) -> np.ndarray:

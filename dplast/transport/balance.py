@@ -170,6 +170,12 @@ class Balance(Part):
         """Before it is accepted."""
         self.trial = replace(self.trial, peaks=peaks_after(self.body, step, attempt))
         self.rate = step.final_rate(lambda level: level.c)
+        if self._reactions and self.accuracy.is_unresolved(step, attempt):
+            self._warned.once(
+                "unresolved",
+                f"At t = {attempt.start:g} a reaction is faster than the shortest step, of {attempt.shortest:.2g}. "
+                "If reactions compete there, their products may be wrong. Request a time soon after that one.",
+            )
 
     def accept(self) -> None:
         state = self.trial
