@@ -13,7 +13,7 @@ from dplast.fem import Attempt, Solver, Verdict, parallel, strictest
 from dplast.fem.interval_law import IntervalLaw, Reduction, Shape
 from dplast.fem.places import DrivenLaw, argument_values
 from dplast.fem.symbolic import reads
-from dplast.fem.verdict import ROUNDING
+from dplast.fem.verdict import MINOR, ROUNDING
 from dplast.simulation.course import Course, Line
 from dplast.simulation.load_laws import LoadLaws
 
@@ -63,11 +63,13 @@ class Departure:
         if attempt.instant or attempt.tolerance is None:
             return Verdict()
         allowed = attempt.tolerance**0.5
+        deepest = allowed * MINOR if self._solver.path_dependent else allowed  # plastic strain magnifies a trough
         verdicts = []
         for name, course in self._courses(attempt):
-            error = max(self._of_extrema(course, allowed), self._of_integral(course, attempt, allowed))
-            if error > allowed:
-                verdicts.append(Verdict(error / allowed, 2, f"the course of {name} within a step", event=True))
+            depth, missed = self._of_extrema(course, deepest), self._of_integral(course, attempt, allowed)
+            ratio = max(depth / deepest, missed / allowed)
+            if ratio > 1:
+                verdicts.append(Verdict(ratio, 2, f"the course of {name} within a step", event=True))
         return strictest(verdicts)
 
     def _courses(self, attempt: Attempt) -> Iterator[tuple[str, Course]]:
