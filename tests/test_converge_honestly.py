@@ -9,7 +9,7 @@ import pytest
 import ufl
 from scipy.optimize import brentq
 from scipy.special import erfcx
-from support import ELASTIC, long, measured
+from support import ELASTIC, long, long_on_two_ranks, measured
 
 import dplast as dp
 from dplast.convergence import evidence
@@ -153,6 +153,15 @@ def test_a_boundary_that_ends_within_the_first_facets():
 
     domain = dp.Domain(fd.UnitSquareMesh(4, 4), SIDES | {"pad": lambda x, y: (y > 1 - 1e-9) & (x <= 0.4)})
     assert holds(dp.converge(force, domain, progress=False), 40)
+
+
+@pytest.mark.parallel([1, 2])
+@long_on_two_ranks
+def test_a_narrow_load_is_resolved_on_its_boundary_alone():
+    spot = dp.Flux("bottom", lambda *, x: ufl.conditional(abs(x - 0.33) < 0.002, -250, 0))
+    problem = diffusion("flux_right", conditions=[spot, dp.Concentration("right", 0)])
+    result = dp.converge(problem, dp.Domain(fd.UnitSquareMesh(4, 4), SIDES), max_cells=20_000, progress=False)
+    assert holds(result, 1)
 
 
 @pytest.mark.parametrize(("cells", "pressure"), [(4, 140), long(3, 150), long(7, 137), long(10, 200), long(2, 300)])

@@ -5,6 +5,7 @@ and their runs then agree on a wrong value. So the mesh is held against the func
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,11 @@ import ufl
 from ufl.classes import Condition, Expr, GeometricQuantity, Indexed, SpatialCoordinate
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dplast.convergence.sampling import rule
+from dplast.convergence.sampling import Facets, rule
+from dplast.errors import InputError
 from dplast.fem import cells, parallel
 from dplast.fem.kernels import pointwise
-from dplast.fem.symbolic import CompiledByForm, parts_of, rebuild, without_variables
+from dplast.fem.symbolic import Acting, CompiledByForm, parts_of, rebuild, without_variables
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Boundary
 from dplast.mesh.picks import Pick
@@ -36,10 +38,10 @@ class Profiles:
 
     def __init__(self, dimension: int, tolerance: float) -> None:
         self._dimension, self._allowed = dimension, _SHARE * tolerance
-        self._parts: list[Expr] = []
+        self._parts: list[Acting] = []
 
-    def take(self, expressions: Iterable[Expr]) -> None:
-        parts = list(dict.fromkeys(part for each in expressions for part in _of_position_alone(each)))
+    def take(self, expressions: Iterable[Acting]) -> None:
+        parts = list(dict.fromkeys((part, where) for each, where in expressions for part in _of_position_alone(each)))
         first, later = parts[:_MOST_PARTS], parts[_MOST_PARTS:]
         self._parts = first + later[:: 1 + len(later) // _MOST_PARTS]
 
@@ -51,7 +53,11 @@ class Profiles:
         for name, function in domain.picked["boundary"].items():
             marked |= self._beside_missing_facets(domain, name, function) & divisible
         functions: list[Any] = [Pick(mesh, "region", *named).ask for named in domain.picked["region"].items()]
-        functions += [self._numeric(part) for part in self._parts]
+        for part, where in self._parts:
+            if (entities := _entities(domain, where)) is None:
+                functions.append(self._numeric(part))
+            else:
+                marked |= self._beside_misjudged_facets(domain, entities, self._numeric(part)) & divisible
         if functions:
             points, weights = rule(self._dimension, mesh.ufl_cell().is_simplex, domain.cell_count)
             places, volumes = cells.positions(mesh, points)[:own], _volumes(mesh, points[:1])
@@ -81,20 +87,21 @@ class Profiles:
         mesh, comm = domain.mesh, domain.comm
         if self._dimension == 1:
             return np.zeros(mesh.cell_set.size, dtype=bool)
-        facets, vertices, corners = cells.facets(mesh, cells.outer_facets(mesh))
-        count = int(parallel.total(comm, len(facets)))
-        points, weights = rule(self._dimension - 1, corners.shape[1] < 4, count)
-        sides = corners[:, [1, -1][: self._dimension - 1]] - corners[:, :1]
+        facets = Facets(mesh, cells.outer_facets(mesh))
         # With the vertices, since the function may ask for the least or the greatest coordinate.
-        places = np.concatenate([corners[:, :1] + points @ sides, corners], axis=1)
+        places = np.concatenate([facets.places, facets.corners], axis=1)
         holds = Pick(mesh, "boundary", name, function).ask(places.reshape(-1, self._dimension))
-        shares = holds.reshape(places.shape[:2])[:, : len(points)] @ weights
-        areas = np.sqrt(np.linalg.det(sides @ sides.swapaxes(1, 2)))
-        named = np.isin(facets, Boundary(domain, name).entities())
-        missing = self._largest(comm, areas * shares * ~named, parallel.total(comm, areas[named]))
-        linear = fd.FunctionSpace(mesh, "CG", 1)
-        in_cells = cells.global_nodes(linear)[cells.cell_nodes(linear)]
-        return np.isin(in_cells, parallel.joined(comm, vertices[missing])).sum(axis=1) >= corners.shape[1]
+        shares = holds.reshape(places.shape[:2])[:, : len(facets.weights)] @ facets.weights
+        named, areas = np.isin(facets.numbers, Boundary(domain, name).entities()), facets.areas
+        return facets.cells_of(self._largest(comm, areas * shares * ~named, parallel.total(comm, areas[named])))
+
+    def _beside_misjudged_facets(self, domain: Domain, among: np.ndarray, function: Callable[..., Any]) -> np.ndarray:
+        """A load on a boundary is judged there alone."""
+        if self._dimension == 1:
+            return np.zeros(domain.mesh.cell_set.size, dtype=bool)
+        facets = Facets(domain.mesh, among)
+        values = function(facets.places.reshape(-1, self._dimension)).reshape(facets.places.shape[:2])
+        return facets.cells_of(self._misjudged(domain.comm, values, facets.weights, facets.areas))
 
     @cached_property
     def _cloud(self) -> fd.Function:
@@ -120,6 +127,13 @@ class Profiles:
             return values
 
         return function
+
+
+def _entities(domain: Domain, boundary: Any) -> np.ndarray | None:
+    """None stands for the whole body. A problem may have made names of its own, which this domain lacks."""
+    with suppress(InputError):
+        return None if boundary is None else Boundary(domain, boundary).entities()
+    return None
 
 
 def _volumes(mesh: Any, centre: np.ndarray) -> np.ndarray:

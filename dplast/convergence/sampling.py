@@ -1,9 +1,12 @@
 """Many points in a cell or a facet, to find what lies between those that a simulation reads."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import firedrake as fd
 import numpy as np
+
+from dplast.fem import cells, parallel
 
 _IN_ALL, _LEAST = 2**17, 16  # points in the whole mesh, and in each cell
 _STRIDES = np.sqrt([2, 3, 5]) + 0.5  # of Kronecker's sequence
@@ -35,3 +38,23 @@ def _rule(dimension: int, simplex: bool, count: int) -> Rule:
     linear = np.column_stack([np.ones(count), points - centre])
     weights *= linear @ np.linalg.solve(linear.T @ (weights[:, None] * linear), np.eye(dimension + 1)[0])
     return Rule(np.vstack([centre, points]), np.append(0, weights))
+
+
+class Facets:
+    """Those ``among`` some DMPlex points, with the ``places`` and the ``weights`` of a rule on each."""
+
+    def __init__(self, mesh: Any, among: np.ndarray) -> None:
+        self._mesh, dimension = mesh, mesh.geometric_dimension - 1
+        self.numbers, self._vertices, self.corners = cells.facets(mesh, among)
+        count = int(parallel.total(mesh.comm, len(self.numbers)))
+        points, self.weights = rule(dimension, self.corners.shape[1] < 4, count)
+        sides = self.corners[:, [1, -1][:dimension]] - self.corners[:, :1]
+        self.places = self.corners[:, :1] + points @ sides
+        self.areas = np.sqrt(np.linalg.det(sides @ sides.swapaxes(1, 2)))
+
+    def cells_of(self, chosen: np.ndarray) -> np.ndarray:
+        """Whether each of this rank's own cells has one of these."""
+        linear = fd.FunctionSpace(self._mesh, "CG", 1)
+        in_cells = cells.global_nodes(linear)[cells.cell_nodes(linear)]
+        vertices = parallel.joined(self._mesh.comm, self._vertices[chosen])
+        return np.isin(in_cells, vertices).sum(axis=1) >= self.corners.shape[1]

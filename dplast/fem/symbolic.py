@@ -1,6 +1,6 @@
 """Users' parameters as UFL, with their numbers kept out of the compiled kernels."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache
@@ -20,8 +20,9 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dplast.errors import InputError, check_number
 
 Parameter: TypeAlias = float | Expr | Callable[..., Any]
+Acting: TypeAlias = tuple[Expr, Any]  # with the boundary on which it acts, or None
 
-_COLLECTED: ContextVar[list[Expr]] = ContextVar("expressions")
+_COLLECTED: ContextVar[dict[Acting, None]] = ContextVar("expressions")
 _NO_VALUE = {
     classes.Argument: "a test or trial function. Give the value itself, not a form",
     classes.ComplexValue: "a complex number. Give a real one",
@@ -98,9 +99,9 @@ def parts_of(expression: Expr, wanted: Callable[[Expr], bool], other: Callable[[
 
 
 @contextmanager
-def collecting_expressions() -> Iterator[list[Expr]]:
-    """Those of the users' laws and loads that are made ready for kernels in the block."""
-    found: list[Expr] = []
+def collecting_expressions() -> Iterator[Collection[Acting]]:
+    """Those of the users' laws and loads that are used in the block, in order."""
+    found: dict[Acting, None] = {}
     token = _COLLECTED.set(found)
     try:
         yield found
@@ -108,11 +109,18 @@ def collecting_expressions() -> Iterator[list[Expr]]:
         _COLLECTED.reset(token)
 
 
-def lift(expression: Any, value: Callable[[float], Expr] = RuntimeValue) -> Expr:
-    """Replace the numbers in an expression with run-time values, so that one kernel serves them all."""
-    if isinstance(expression, Expr):
-        _COLLECTED.get([]).append(expression)
+def collect(expression: Any, boundary: Any = None) -> None:
+    if isinstance(expression, Expr) and (found := _COLLECTED.get(None)) is not None:
+        found[expression, tuple(boundary) if is_sequence(boundary) else boundary] = None
 
+
+def lift(expression: Any) -> Expr:
+    """Replace the numbers in a law with run-time values, so that one kernel serves them all."""
+    collect(expression)
+    return _lifted(expression, RuntimeValue)
+
+
+def _lifted(expression: Any, value: Callable[[float], Expr]) -> Expr:
     def change(node: Expr, visit: Callable[[Expr], Expr]) -> Expr | None:
         if isinstance(node, Power) and isinstance(power := node.ufl_operands[1], RealValue) and float(power) == 2:
             return visit(node.ufl_operands[0]) ** 2
@@ -139,7 +147,7 @@ class CompiledByForm:
             self._values[place].dat.data[:] = number
             return self._values[place]
 
-        return self._build(lift(expression, value))
+        return self._build(_lifted(expression, value))
 
 
 def without_variables(expression: Expr) -> Expr:

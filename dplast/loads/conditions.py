@@ -34,7 +34,9 @@ class OnBoundary(Condition):
 def loads_of(condition: Any) -> dict[str, Load]:
     """The loads that a condition sets, by argument."""
     values = {field.name: getattr(condition, field.name) for field in fields(condition) if field.name not in _NAMES}
-    return {name: Load(f"{name} of {label(condition)}", value) for name, value in values.items() if value is not None}
+    boundary = None if condition.in_volume else condition.where
+    given = ((name, value) for name, value in values.items() if value is not None)
+    return {name: Load(f"{name} of {label(condition)}", value, boundary=boundary) for name, value in given}
 
 
 def label(condition: Any) -> str:

@@ -15,7 +15,7 @@ from dplast.fem import Inputs, parallel
 from dplast.fem.arguments import POSITION, check_readable, read_arguments, symbolically
 from dplast.fem.cells import position
 from dplast.fem.laws import symbol
-from dplast.fem.symbolic import check_parameter, is_function
+from dplast.fem.symbolic import check_parameter, collect, is_function
 from dplast.loads.ramp import Ramp
 
 LoadValue: TypeAlias = float | Expr | Callable[..., Any]
@@ -50,14 +50,18 @@ class Load:
     name: str
     given: Any
     kind: str = "loads"
+    boundary: Any = None  # on which it acts, unless it does so in the body
     reads: tuple[str, ...] = ()  # the solved fields in what it gives, once it is bound
     temperature: Expr | None = None  # the one of those that is T
     of_temperature: Callable[[float, Expr], Any] | None = None  # if it reads a prescribed one: a call with any other
 
     def at(self, time: float, comm: parallel.Comm) -> float | Expr:
         """A number, or an expression of position."""
-        if not is_function(self.given):
-            return self.given
+        value = self._called(time, comm) if is_function(self.given) else self.given
+        collect(value, self.boundary)
+        return value
+
+    def _called(self, time: float, comm: parallel.Comm) -> float | Expr:
         with parallel.together(comm):
             value = self.given(time)
             if isinstance(value, np.ndarray) and value.ndim == 0:
