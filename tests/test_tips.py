@@ -194,6 +194,18 @@ def test_a_third_ring_shows_that_the_cells_at_an_inclusion_are_coarse():
         by_radius(coarse, solids, dp.Traction("top", y=0), [0.9], temperature=400)
 
 
+def test_a_large_free_strain_does_not_pass_for_an_unloaded_tip():
+    solid = dp.Solid(ELASTIC, expansion=dp.ThermalExpansion(1e-5, 300))
+    row = solved(plate(), solid, [*MIRRORS, PULL], {"A": dp.CrackTip((1, 0), (1, 0), 0.9)}, temperature=1300)
+    assert_close([row["K_A"], row["KI_A"]], EXACT, 0.01)
+
+
+def test_a_tilted_ligament_is_pointed_out():
+    held = [dp.Displacement("ligament", y=lambda *, x: 1e-6 * x), MIRRORS[1], PULL]
+    with pytest.warns(dp.DplastWarning, match="has a prescribed displacement that varies"):
+        solved(plate(), SOLID, held, {"A": dp.CrackTip((1, 0), (1, 0), 0.9)})
+
+
 def test_ki_is_negative_where_the_faces_overlap_and_has_no_value_once_the_solid_yields():
     tips = {"A": dp.CrackTip((1, 0), (1, 0), 0.9)}
     with pytest.warns(dp.DplastWarning, match="is closed"):

@@ -17,7 +17,7 @@ from dplast.fem.symbolic import CompiledByForm, RuntimeValue
 from dplast.mechanics.follower import Followers
 from dplast.mechanics.inhomogeneity import Inhomogeneity
 from dplast.mechanics.loading import Loading
-from dplast.mechanics.mode_mix import opened_area, signed_intensities
+from dplast.mechanics.mode_mix import opened_area, signed_intensities, support_slope
 from dplast.mechanics.points import MaterialPoints
 from dplast.mechanics.rings import Rings
 
@@ -137,7 +137,9 @@ class JIntegral:
             modulus = self._modulus(rings)
             K = math.sqrt(max(modulus * outer, 0))
             loaded = max(abs(outer), abs(inner)) > self._noise(rings, energy)
-            opening, sliding = self._signed(rings, K, modulus, clear) if loaded else (0.0, 0.0)
+            opening, sliding = self._signed(rings, K, modulus, clear)
+            if math.isnan(opening) and not loaded:
+                opening = sliding = 0.0
             row |= {f"J_{name}": outer, f"K_{name}": K, f"KI_{name}": opening, f"KII_{name}": sliding}
             if loaded:
                 self._caution(rings, time, outer, inner, K / modulus, clear)
@@ -191,6 +193,11 @@ class JIntegral:
             text = (
                 "lies within two cells of a jump in a modulus, a flow stress, a free strain or the initial stress, so "
                 "J is rough. Refine there, or use converge. If the jump is at the tip itself, K has no meaning."
+            )
+        elif support_slope(rings, self._points.u) * rings.tip.radius**0.5 > _AGREEMENT / 2 * strain:
+            text = (
+                "has a prescribed displacement that varies along a boundary within its radius. J leaves out the work "
+                "of the reactions there, and may be far off. Model the whole body, or keep that boundary straight."
             )
         elif opened_area(rings, self._points.u) < -_CLOSED * strain * rings.tip.radius**1.5:
             text = f"is closed at t = {time:g}. Its faces pass through each other, and J and K do not drive it."

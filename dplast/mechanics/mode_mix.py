@@ -66,6 +66,14 @@ def opened_area(rings: Rings, u: fd.Function) -> float:
     return float(np.linalg.norm(outline.normals, axis=1) @ (weights * gaps).mean(axis=1))
 
 
+def support_slope(rings: Rings, u: fd.Function) -> float:
+    """The greatest slope of a prescribed displacement along the edges near the tip."""
+    outline = rings.outline
+    values = outline.values(u)
+    changes = np.abs(values[:, 1] - values[:, 0]) * outline.held
+    return float((changes.max(axis=1, initial=0) / np.linalg.norm(outline.normals, axis=1)).max(initial=0))
+
+
 def _fit_faces(rings: Rings, u: fd.Function, length: float) -> _Fit | None:
     """Over this length, or over as much as it takes to have enough nodes."""
     outline = rings.outline
