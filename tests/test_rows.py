@@ -191,6 +191,17 @@ def test_a_creep_rate_that_has_a_peak_in_its_own_strain():
     assert_close(run(bar(solid, "plane_stress", dp.Traction("top", y=100)))["creep_strain_max"][-1], exact, 0.01)
 
 
+@pytest.mark.parametrize("seed", [1e-3, 1e-6])
+@pytest.mark.parametrize("spelling", ["source", "reaction"])
+def test_growth_from_a_background(seed, spelling):
+    """Logistic kinetics, written for the reactant, which is half gone at this time."""
+    problems, column = species(slab(), [dp.Source(lambda c: -c * (1 - c))], initial=1 - seed), "c_mean"
+    if spelling == "reaction":
+        reactant = dp.Reaction(lambda extent: -extent * (1 - extent), consumes=0, initial=1 - seed)
+        problems, column = species(slab(), reactions=[reactant]), "extent_mean"
+    assert_close(run(times=[0, math.log(1 / seed - 1)], **problems)[column][-1], 0.5, 0.01)
+
+
 def test_a_trap_that_holds_little_beside_the_others():
     traps = [dp.KineticTrap(1e-4, 1e-30, 3, 1, name="small"), dp.KineticTrap(1, 1e-30, 1e-9, 1)]
     assert_close(run(**species(slab(), initial=1, traps=traps))["small_content"][-1], 1e-4 * math.exp(-3), 0.01)

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from dplast.fem import Attempt, Body, Verdict, parallel, strictest
-from dplast.fem.verdict import NEGLIGIBLE, VANISHED
+from dplast.fem.verdict import NEGLIGIBLE, ROUNDING, VANISHED
 from dplast.transport.species import PSI, Species
 from dplast.transport.stages import GAMMA, Level, Step
 
@@ -45,6 +45,8 @@ class Accuracy:
             bends = {reason: lasting * bend for reason, bend in bends.items()}
         if step.second.extents is not None:
             bends["the products of reactions"] = self._of_extents(step, attempt.to_row)
+        if step.second.instability and not step.damped:
+            bends["growth that feeds itself"] = self._of_growth(step)
         if self._stores and (self._species.traps or self._species.terms.decay):
             bends["the content of the body or of a trap"] = self._of_contents(step, attempt, significance)
         errors = {reason: _error(bend) for reason, bend in bends.items()}
@@ -70,7 +72,7 @@ class Accuracy:
         """Whether reactions have slowed greatly within a step that was accepted only because none is shorter."""
         if attempt.tolerance is None or attempt.length > attempt.shortest:
             return False
-        bends, made = step.bend(lambda level: level.extents).T, step.second.extents.T
+        bends, made = step.bend(_extents).T, step.second.extents.T
         # This is all that was made, if the reaction ends within the first stage.
         early = np.abs(bends) * (bends * made < 0) * step.reach / (1 - step.reach)
         return max(map(self._of_immobile, early, np.abs(made))) > 0.5
@@ -163,7 +165,18 @@ class Accuracy:
         sizes += np.abs(rates) * to_row / (1 + to_row * np.abs(growth))
         sizes /= 1 + np.clip(growth * to_row, 0, 3)  # where a product speeds its own growth, so do its errors
         sizes += VANISHED * np.array([step.before.peaks.get(f"extent {i}", 0) for i in range(sizes.shape[1])])
-        return max(map(self._of_immobile, step.bend(lambda level: level.extents).T, sizes.T))
+        return max(map(self._of_immobile, step.bend(_extents).T, sizes.T))
+
+    def _of_growth(self, step: Step) -> float:
+        """As before an ignition. An error then grows with the change, however small both are beside the field."""
+        observed = 0.0
+        for quantity in (_mobile, _extents) if step.second.extents is not None else (_mobile,):
+            start, end, bend = (x.ravel() for x in (quantity(step.before), quantity(step.second), step.bend(quantity)))
+            _, change, bend = parallel.at_minimum(self._comm, -np.abs(end - start), end - start, bend)
+            if abs(change) > ROUNDING * parallel.magnitude(self._comm, end):
+                observed = max(observed, 3 * bend / change)
+        # The number of factors of e in the step. A law's slope overstates it where diffusion or a sink holds it back.
+        return min(observed, step.second.instability * step.length) ** 2
 
     def _of_flows(self, step: Step, attempt: Attempt) -> dict[str, float]:
         """Each is followed down to a share of its own peak, or of what passes both ways through its boundary.
@@ -236,6 +249,10 @@ def peaks_after(body: Body, step: Step, attempt: Attempt) -> dict[str, float]:
 def _contents(comm: parallel.Comm, volumes: np.ndarray, level: Level) -> np.ndarray:
     """Of each trap, and then of the whole."""
     return parallel.totals(comm, np.append(volumes @ level.held, volumes @ level.stored))
+
+
+def _extents(level: Level) -> np.ndarray:
+    return level.extents
 
 
 def _mobile(level: Level) -> np.ndarray:

@@ -250,6 +250,7 @@ class Species:
             consumed=parallel.dot(comm, self._body.site_volumes, reactions.sink) if reactions else 0.0,
             decayed=parallel.total(comm, equations.decaying) if self.terms.decay else 0.0,
             rates=reactions and (reactions.rates, reactions.growth),
+            instability=self._instability() if length else 0.0,
             jitter=max(self._jitter(reactions.sink, length) if reactions and length else 0.0, self._rounding()),
             ratio=ratio,
             levels=levels,
@@ -281,6 +282,14 @@ class Species:
         capacity = self._body.site_volumes * (1 + self.traps.capacity if self.traps else 1)
         stored = parallel.dot(self._comm, shape, capacity * shape)
         return parallel.dot(self._comm, shape, self.flux.diffused(shape)) / stored if stored else 0.0
+
+    def _instability(self) -> float:
+        rates = [self.reactions.growth.max(axis=1)] if self.reactions else []
+        if self.terms.transient and (self.kinetics or self.reactions):
+            slopes = self.kinetics.slope / self._body.site_volumes if self.kinetics else 0
+            capacity = self.capacity.slope if self.capacity else 1 + self.traps.capacity if self.traps else 1
+            rates.append(-(slopes + (self.reactions.sink_slope if self.reactions else 0)) / capacity)
+        return max(parallel.largest(self._comm, np.concatenate(rates)), 0) if rates else 0.0
 
     def _rounding(self) -> float:
         """Of ``c``, where it is what a sum leaves of far larger amounts in traps."""

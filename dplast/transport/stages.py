@@ -49,6 +49,7 @@ class Stage(Level):
     consumed: float  # by reactions
     decayed: float
     rates: Any  # of the extents, and their derivatives by them
+    instability: float  # the greatest rate at which a law makes a disturbance at one site grow
     jitter: float  # of c: from rounding, or as a front of reaction passes from one node to the next
     ratio: Any  # of c to the unknown, in whose terms the next three are
     levels: tuple[float, float]  # the extremes of the prescribed and ambient values
