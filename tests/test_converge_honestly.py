@@ -178,6 +178,33 @@ def test_a_count_of_yielded_points_that_agrees_by_chance(cells, pressure):
     assert holds(dp.converge(zone, sphere, progress=False), 100 * (radius**3 - 1) / 63)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("cells", [3, long(2), long(5)])
+@long_on_two_ranks
+def test_a_window_of_temperature_within_a_cell(cells):
+    def flow(domain):
+        heat = dp.Heat(domain, 1, [dp.Temperature("left", 300), dp.Temperature("right", 1300)])
+        barrier = dp.Diffusivity(lambda T: ufl.conditional(abs(T - 737) < 10, 0.05, 1))
+        simulation = dp.Simulation(transport=dp.Transport(domain, barrier, FACES), temperature=heat)
+        return simulation, simulation.step(0)["flux_right"]
+
+    assert holds(dp.converge(flow, dp.line_mesh(np.linspace(0, 1, cells + 1)), progress=False), 1 / 1.38)
+
+
+def test_steps_that_their_tolerance_does_not_limit_are_still_tested():
+    """A face rises by 10 K on top of a steady drop of 1,000 K."""
+
+    def rise(domain):
+        faces = [dp.Temperature("left", dp.Ramp([1, 1], [1300, 1310])), dp.Temperature("right", 300)]
+        heat = dp.Heat(domain, 1, faces, capacity=1, initial=lambda x: 1300 - 1000 * x)
+        simulation = dp.Simulation(temperature=heat)
+        return simulation, simulation.step(1.05)["heat_flux_right"] - 1000
+
+    with warnings.catch_warnings(action="ignore"):
+        result = dp.converge(rise, dp.line_mesh(np.linspace(0, 1, 11)), progress=False)
+    assert holds(result, 20 / math.sqrt(0.05 * math.pi) * math.exp(-5))
+
+
 def test_changes_that_grow_are_no_convergence_however_small():
     def error(values, **options):
         return evidence.error([evidence.Run(value, True, True, **options) for value in values], 0.02)

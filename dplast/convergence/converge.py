@@ -29,7 +29,7 @@ _NEARLY_ALL = 0.6  # a mesh with this share of the cells of one that is halved e
 _POINT = 1e-5  # of the body's size: a stress that still grows on cells this small is singular
 _TIGHTER = 16  # the factor by which a test of the steps lowers their tolerance, which quarters their error
 _STEPS_SHARE = 0.3  # of the tolerance, for the error of the steps
-_MOST_TIGHTENINGS = 4
+_MOST_TIGHTENINGS, _MORE_STEPS = 4, 1.25
 
 
 class _Stop(Exception):
@@ -125,18 +125,22 @@ class _Sequence:
     def _test_steps(self) -> None:
         """Measure their error on the last mesh, and tighten them until it is small."""
         while self._watch.chooses_steps and self.runs[-1].value:
-            watch, simulation, value = self._solve(self._watch.domain, self._tightenings + 1)
+            # A tolerance that does not yet limit the steps tests nothing.
+            for tightenings in range(self._tightenings + 1, max(self._tightenings + 1, _MOST_TIGHTENINGS) + 1):
+                watch, simulation, value = self._solve(self._watch.domain, tightenings)
+                if watch.steps >= _MORE_STEPS * self._watch.steps:
+                    break
             change = value - self.runs[-1].value
             self._step_error = 4 / 3 * abs(change / (value or self.runs[-1].value))
             if self._step_error <= _STEPS_SHARE * self._tolerance:
                 return
             # What is left of the changes between the runs is then due to their meshes.
             self.runs = [run._replace(value=run.value + change) for run in self.runs]
-            self._watch, self._simulation, self._tightenings = watch, simulation, self._tightenings + 1
+            self._watch, self._simulation, self._tightenings = watch, simulation, tightenings
             self._step_error /= 2  # it is a quarter only if the steps are short enough for their order to show
             if self._step_error <= _STEPS_SHARE * self._tolerance:
                 return
-            if self._tightenings == _MOST_TIGHTENINGS:
+            if self._tightenings >= _MOST_TIGHTENINGS:
                 raise _Stop(
                     f"It still changes by {100 * abs(change / (value or 1)):.2g} % when the steps in time are "
                     "shortened. Is it tiny beside the fields that it comes from?"

@@ -15,7 +15,7 @@ import ufl
 from ufl.classes import Condition, Expr, GeometricQuantity, Indexed, SpatialCoordinate
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dplast.convergence.sampling import Facets, rule
+from dplast.convergence.sampling import Facets, largest_errors, misjudged, rule
 from dplast.errors import InputError
 from dplast.fem import cells, parallel
 from dplast.fem.kernels import pointwise
@@ -25,9 +25,6 @@ from dplast.mesh.parts import Boundary
 from dplast.mesh.picks import Pick
 from dplast.mesh.selection import longest_edges
 
-_SHARE = 1 / 8  # of the tolerance: by how much the mesh may misjudge the integral of a function
-_CANCELLING = 10  # the cells' errors may add up to this many times that, if they differ in sign
-_MARKED = 0.1  # of the largest error of a cell, from which cells are halved
 _FINEST = 1e-9  # of the body: a function that cells this small do not resolve is singular
 _MOST_PARTS = 24  # of the later ones, so many are kept: a load that travels is a new function at every step
 _BATCH = 2**14
@@ -37,7 +34,7 @@ class Profiles:
     """``take`` gives it the laws and loads of a run. They stay the same functions of position on the next mesh."""
 
     def __init__(self, dimension: int, tolerance: float) -> None:
-        self._dimension, self._allowed = dimension, _SHARE * tolerance
+        self._dimension, self._tolerance = dimension, tolerance
         self._parts: list[Acting] = []
 
     def take(self, expressions: Iterable[Acting]) -> None:
@@ -63,24 +60,8 @@ class Profiles:
             places, volumes = cells.positions(mesh, points)[:own], _volumes(mesh, points[:1])
             for function in functions:
                 values = function(places.reshape(-1, self._dimension)).reshape(places.shape[:2])
-                marked |= self._misjudged(domain.comm, 1.0 * values, weights, volumes * divisible)
+                marked |= misjudged(domain.comm, 1.0 * values, weights, volumes * divisible, self._tolerance)
         return marked
-
-    def _misjudged(
-        self, comm: parallel.Comm, values: np.ndarray, weights: np.ndarray, volumes: np.ndarray
-    ) -> np.ndarray:
-        """By how far the centres are from the cells' means, against how far the function departs from its own."""
-        volumes = volumes * np.isfinite(values).all(axis=1)  # it need have no value where it is not used
-        values = np.where(volumes[:, None] > 0, values, 0)
-        mean = parallel.dot(comm, volumes, values @ weights) / (parallel.total(comm, volumes) or 1)
-        size = parallel.dot(comm, volumes, np.abs(values - mean) @ weights)
-        size = max(size, 1e-9 * abs(mean) * parallel.total(comm, volumes))
-        return self._largest(comm, volumes * (values @ weights - values[:, 0]), size)
-
-    def _largest(self, comm: parallel.Comm, errors: np.ndarray, size: float) -> np.ndarray:
-        """None are, if they add up to little enough of the size."""
-        error = max(abs(parallel.total(comm, errors)), parallel.total(comm, np.abs(errors)) / _CANCELLING)
-        return (np.abs(errors) >= _MARKED * parallel.magnitude(comm, errors)) & (error > self._allowed * size)
 
     def _beside_missing_facets(self, domain: Domain, name: str, function: Callable[..., Any]) -> np.ndarray:
         """A facet is left out of a boundary unless the function holds at all its vertices."""
@@ -93,7 +74,8 @@ class Profiles:
         holds = Pick(mesh, "boundary", name, function).ask(places.reshape(-1, self._dimension))
         shares = holds.reshape(places.shape[:2])[:, : len(facets.weights)] @ facets.weights
         named, areas = np.isin(facets.numbers, Boundary(domain, name).entities()), facets.areas
-        return facets.cells_of(self._largest(comm, areas * shares * ~named, parallel.total(comm, areas[named])))
+        size = parallel.total(comm, areas[named])
+        return facets.cells_of(largest_errors(comm, areas * shares * ~named, size, self._tolerance))
 
     def _beside_misjudged_facets(self, domain: Domain, among: np.ndarray, function: Callable[..., Any]) -> np.ndarray:
         """A load on a boundary is judged there alone."""
@@ -101,7 +83,7 @@ class Profiles:
             return np.zeros(domain.mesh.cell_set.size, dtype=bool)
         facets = Facets(domain.mesh, among)
         values = function(facets.places.reshape(-1, self._dimension)).reshape(facets.places.shape[:2])
-        return facets.cells_of(self._misjudged(domain.comm, values, facets.weights, facets.areas))
+        return facets.cells_of(misjudged(domain.comm, values, facets.weights, facets.areas, self._tolerance))
 
     @cached_property
     def _cloud(self) -> fd.Function:

@@ -10,6 +10,9 @@ from dplast.fem import cells, parallel
 
 _IN_ALL, _LEAST = 2**17, 16  # points in the whole mesh, and in each cell
 _STRIDES = np.sqrt([2, 3, 5]) + 0.5  # of Kronecker's sequence
+_SHARE = 1 / 8  # of the tolerance: by how much the mesh may misjudge the integral of a function
+_CANCELLING = 10  # the cells' errors may add up to this many times that, if they differ in sign
+_MARKED = 0.1  # of the largest error of a cell, from which cells are halved
 
 
 class Rule(NamedTuple):
@@ -38,6 +41,24 @@ def _rule(dimension: int, simplex: bool, count: int) -> Rule:
     linear = np.column_stack([np.ones(count), points - centre])
     weights *= linear @ np.linalg.solve(linear.T @ (weights[:, None] * linear), np.eye(dimension + 1)[0])
     return Rule(np.vstack([centre, points]), np.append(0, weights))
+
+
+def misjudged(
+    comm: parallel.Comm, values: np.ndarray, weights: np.ndarray, volumes: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """The cells whose centres are far from their means, against how far the function departs from its own mean."""
+    volumes = volumes * np.isfinite(values).all(axis=1)  # it need have no value where it is not used
+    values = np.where(volumes[:, None] > 0, values, 0)
+    mean = parallel.dot(comm, volumes, values @ weights) / (parallel.total(comm, volumes) or 1)
+    size = parallel.dot(comm, volumes, np.abs(values - mean) @ weights)
+    size = max(size, 1e-9 * abs(mean) * parallel.total(comm, volumes))
+    return largest_errors(comm, volumes * (values @ weights - values[:, 0]), size, tolerance)
+
+
+def largest_errors(comm: parallel.Comm, errors: np.ndarray, size: float, tolerance: float) -> np.ndarray:
+    """None are, if they add up to little enough of the size."""
+    error = max(abs(parallel.total(comm, errors)), parallel.total(comm, np.abs(errors)) / _CANCELLING)
+    return (np.abs(errors) >= _MARKED * parallel.magnitude(comm, errors)) & (error > _SHARE * tolerance * size)
 
 
 class Facets:

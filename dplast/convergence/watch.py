@@ -1,7 +1,7 @@
 """Follows the simulations of one run of a problem, and says which cells to refine."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,7 +11,8 @@ from dplast.convergence.cracks import Crack, wanted_size
 from dplast.convergence.evidence import FLOOR
 from dplast.convergence.front import Front, plastic_front
 from dplast.convergence.indicators import Corners, Indicator
-from dplast.fem import Body, Part, parallel
+from dplast.convergence.windows import unresolved_laws
+from dplast.fem import Body, Solver, parallel
 from dplast.fracture.damage import DamageSolver
 from dplast.mesh.domain import Domain
 from dplast.mesh.parts import Region
@@ -49,6 +50,8 @@ class Watch(Supervisor):
         self._indicators: dict[Any, dict[str, Indicator]] = {}  # by simulation
         self._cracks: dict[Any, Crack] = {}
         self._probes: dict[Any, set[tuple[float, ...]]] = defaultdict(set)
+        self._laws: list[Callable[[], Iterator[np.ndarray]]] = []
+        self.steps = 0
         self._front: Callable[[], Front] = Front  # of the last simulation with a solid
 
     def step_tolerance(self, given: float | None) -> float | None:
@@ -58,18 +61,20 @@ class Watch(Supervisor):
     def steps_vary(self) -> None:
         self.chooses_steps = True
 
-    def begin(self, simulation: Any, body: Body, solvers: Sequence[Part]) -> None:
+    def begin(self, simulation: Any, body: Body, solvers: Sequence[Solver]) -> None:
         domain = self.domain
         if body.mesh is not domain.mesh or self.has_seen(simulation):
             return
         corners = Corners(body, [Region(simulation.domain, each).flags() for each in Region.numbers(domain.mesh)])
         self._positions, self._centres = corners.positions, corners.positions.mean(axis=1)
-        outputs = {name: function for solver in solvers for name, function in solver.outputs().items()}
+        self._laws += [partial(unresolved_laws, solver, corners, self._tolerance) for solver in solvers]
+        parts = [part for solver in solvers for part in solver.parts or [solver]]
+        outputs = {name: function for part in parts for name, function in part.outputs().items()}
         followed = [name for name in outputs if name in _FIELDS or name.endswith("_concentration")]
         self._indicators[simulation] = {name: Indicator(corners, outputs[name]) for name in followed}
         if "kappa" in outputs:
             self._front = partial(plastic_front, body, corners, outputs["kappa"])
-        for solver in solvers:
+        for solver in parts:
             if isinstance(solver, TemperatureSolver):
                 self._prescribed.update(solver.outputs())
             if isinstance(solver, DamageSolver):
@@ -80,6 +85,7 @@ class Watch(Supervisor):
         return simulation in self._indicators
 
     def stepped(self, simulation: Any, share: float) -> None:
+        self.steps += 1
         for name, indicator in self._indicators.get(simulation, {}).items():
             error = indicator.update(1 if name in _SOLID else min(share / _LASTING, 1))
             if share == 1 and name not in (*_SOLID, *self._prescribed):  # a stress may be zero but for noise
@@ -108,7 +114,9 @@ class Watch(Supervisor):
         self.peak = Peak(0.0, self._centres[:0], 0.0)
         for simulation in () if cracks else self._indicators:
             self.sizes = np.minimum(self.sizes, self._sizes_at_probes(simulation))
-        coarse_at_probes = parallel.anywhere(comm, self.sizes < np.inf)
+        for marked in () if cracks else (marked for laws in self._laws for marked in laws()):
+            self.halved |= marked
+        too_coarse = parallel.anywhere(comm, self.halved | (self.sizes < np.inf))
         for simulation, indicators in self._indicators.items():
             marked = np.any([self.halved, *(each.marked(self._tolerance) for each in indicators.values())], axis=0)
             if crack := self._cracks.get(simulation):
@@ -120,7 +128,7 @@ class Watch(Supervisor):
             if "stress" in indicators:
                 least, *found = parallel.at_minimum(comm, -indicators["stress"].sizes, self._centres, self._edges)
                 self.peak = max(self.peak, Peak(-least, *found), key=lambda peak: peak.stress)
-        self.resolved = bool(cracks) or (self._roughness < _ROUGH and not coarse_at_probes)
+        self.resolved = bool(cracks) or (self._roughness < _ROUGH and not too_coarse)
         shares = [each.shares for indicators in self._indicators.values() for each in indicators.values()]
         self.worst_place = parallel.at_minimum(comm, -sum(shares, 0 * self._edges), self._centres)[1]
         self.refines = parallel.anywhere(comm, self.halved | (self._edges > self.sizes))
@@ -129,7 +137,8 @@ class Watch(Supervisor):
         self.crack_excess: float = worst.excess if worst else 0.0
         self.crack_place: Any = worst and worst.place
         self.front = self._front()
-        self._indicators, self._cracks, self._probes, self._front = {}, {}, defaultdict(set), Front
+        self._indicators, self._cracks, self._laws, self._front = {}, {}, [], Front
+        self._probes.clear()
 
     def sizes_around_peak(self) -> np.ndarray:
         near = np.linalg.norm(self._centres - self.peak.place, axis=1) <= self.peak.size

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from dplast.errors import InputError
-from dplast.fem import Body, Part, parallel
+from dplast.fem import Body, Solver, parallel
 from dplast.simulation.controller import Controller
 from dplast.simulation.supervisor import Supervisor
 
@@ -34,7 +34,7 @@ class Record(Supervisor):
         self._abrupt = True
         self.shared |= comm.size > 1
 
-    def begin(self, simulation: Any, body: Body, solvers: Sequence[Part]) -> None:
+    def begin(self, simulation: Any, body: Body, solvers: Sequence[Solver]) -> None:
         self._simulations += 1
         self._intervals = 0
         self.shared |= body.comm.size > 1

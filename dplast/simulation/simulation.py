@@ -99,7 +99,7 @@ class Simulation:
                 coupled = self._couple(driven=True)
         for note in notes:
             parallel.warn(self._body.comm, note)
-        self._solvers = in_output_order(coupled.solvers)
+        self._coupled, self._solvers = coupled, in_output_order(coupled.solvers)
         self._stepper = Stepper(coupled, stepping or Stepping(), self.start)
 
     def _couple(self, driven: bool) -> Coupled:
@@ -175,7 +175,7 @@ class Simulation:
         stepper = self._stepper
         if stepper.time is None:
             self._claim_problems()
-            supervisor().begin(self, self._body, self._solvers)
+            supervisor().begin(self, self._body, self._coupled.solvers)
             stepper.start()
             yield
         elif any(isinstance(each, TemperatureSolver) and each.reassigned(stepper.time) for each in self._solvers):

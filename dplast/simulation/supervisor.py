@@ -7,7 +7,7 @@ from contextlib import contextmanager, redirect_stderr
 from contextvars import ContextVar
 from typing import Any
 
-from dplast.fem import Body, Part, parallel
+from dplast.fem import Body, Solver, parallel
 from dplast.simulation.controller import Controller
 
 
@@ -20,7 +20,7 @@ class Supervisor:
         """For a simulation that is being made."""
         return given
 
-    def begin(self, simulation: Any, body: Body, solvers: Sequence[Part]) -> None:
+    def begin(self, simulation: Any, body: Body, solvers: Sequence[Solver]) -> None:
         """A simulation starts."""
 
     def steps_vary(self) -> None:
