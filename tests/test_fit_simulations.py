@@ -181,7 +181,6 @@ def test_on_spectra_from_another_code_the_errors_cover_the_truth_as_often_as_the
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:Plastic flow changes direction")
 def test_a_yield_stress_is_fitted_to_a_collapse_load():
     """The runs fail, so their steps stop short. In plane strain the load is 2 / sqrt(3) of the yield stress."""
 
@@ -193,7 +192,8 @@ def test_a_yield_stress_is_fitted_to_a_collapse_load():
             return 400 * collapse.time
         return 400
 
-    result = dp.fit(collapse_load, 300, {"yield_stress": 250}, sigma=1, workers=1, progress=False)
+    with pytest.warns(dp.DplastWarning, match="Plastic flow changes direction"):
+        result = dp.fit(collapse_load, 300, {"yield_stress": 250}, sigma=1, workers=1, progress=False)
     assert result.converged
     assert_close(result.values["yield_stress"], 150 * 3**0.5, 0.003)
     assert_close(result.errors["yield_stress"], 3**0.5 / 2, 0.03)
