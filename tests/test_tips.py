@@ -200,6 +200,33 @@ def test_a_large_free_strain_does_not_pass_for_an_unloaded_tip():
     assert_close([row["K_A"], row["KI_A"]], EXACT, 0.01)
 
 
+def test_a_tip_without_load_has_no_k_and_no_warning():
+    pull = dp.Traction("top", y=dp.Ramp([0, 1, 2], [0, 1, 0]))
+    tips = {"A": dp.CrackTip((1, 0), (1, 0), 0.9)}
+    mechanics = dp.Mechanics(plate(), SOLID, "plane_strain", [*MIRRORS, pull], 2, "direct", tips=tips)
+    history = dp.Simulation(mechanics).run([0, 1, 2], progress=False)
+    assert [*history["K_A"], *history["KI_A"]] == pytest.approx(2 * [0, EXACT, 0], abs=0.01)
+
+
+@pytest.mark.parametrize("hypothesis", ["plane_strain", long("plane_stress")])
+@pytest.mark.parametrize("warming", [0, 100])
+def test_a_small_kii_on_coarse_cells_does_not_depend_on_the_radius(hypothesis, warming):
+    """Nor does a gradient of temperature change it, whose strain is compatible and has room."""
+    solid = dp.Solid(ELASTIC, expansion=dp.ThermalExpansion(1e-5, 300))
+    tips = {f"R{number}": dp.CrackTip((0, 0), (1, 0), radius) for number, radius in enumerate((0.1, 0.25, 0.45))}
+
+    def sliding(warming):
+        x, y = fd.SpatialCoordinate((domain := slit()).mesh)
+        free = 1e-5 * warming * (1 + POISSON * (hypothesis == "plane_strain"))
+        moved = free * (x * x - y * y) / 2 + 1e-4 * y, free * x * y + 1e-3 * y
+        grips = [dp.Displacement(["top", "bottom"], *moved)]
+        mechanics = dp.Mechanics(domain, solid, hypothesis, grips, 2, "direct", tips=tips)
+        row = dp.Simulation(mechanics, temperature=300 + warming * x).step(1)
+        return [row[f"KII_{name}"] for name in tips]
+
+    assert_close(sliding(warming), sliding(0)[-1], 0.01)
+
+
 def test_a_tilted_ligament_is_pointed_out():
     held = [dp.Displacement("ligament", y=lambda *, x: 1e-6 * x), MIRRORS[1], PULL]
     with pytest.warns(dp.DplastWarning, match="has a prescribed displacement that varies"):

@@ -120,6 +120,11 @@ class Inhomogeneity:
         """Of the ``factors``, leaving out their jumps."""
         return self._slope(self.factors, direction, radius)
 
+    def free_strain_slope(self, direction: np.ndarray, radius: float) -> np.ndarray:
+        """Of its modes, leaving out their jumps."""
+        kappa = self._points.values("kappa")[:, 0]
+        return self._slope(lambda shift: self._free_strain(*self._at(kappa, shift)), direction, radius)
+
     def source(self, direction: np.ndarray, radius: float) -> np.ndarray:
         self._evaluate()
         self._recovered.refresh()

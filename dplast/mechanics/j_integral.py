@@ -20,6 +20,7 @@ from dplast.mechanics.loading import Loading
 from dplast.mechanics.mode_mix import opened_area, signed_intensities, support_slope
 from dplast.mechanics.points import MaterialPoints
 from dplast.mechanics.rings import Rings
+from dplast.mechanics.williams import tip_field
 
 _AGREEMENT = 0.02  # of J, which is 1 % of K
 _MISSED = 0.002  # of J: what the jumps of the laws that are not told from the tip may add up to
@@ -41,11 +42,15 @@ class JIntegral:
         self._rings, self._points, self._loading, self._followers = rings, points, loading, followers
         self._laws, self._warned, self._comm = laws, warned, points.comm
         self._element = element = points.element
+        self.reset()
         self._along, self._weight = RuntimeValue(np.zeros(2)), fd.TestFunction(element.space)
         self._densities = element.at_points(3)  # what multiplies the weight's gradient, and the weight
         self._where = cells.node_coordinates(self._densities.function_space())
         self._virtual = self._weight * ufl.dot(ufl.grad(points.u), self._along)
         self._works = [(load, CompiledByForm(partial(self._work, form))) for load, form in loading.distributed]
+
+    def reset(self) -> None:
+        self._noises: dict[str, float] = {}  # the greatest so far, since unloading leaves the errors of the load
 
     def _work(self, form: Callable[[Expr, Expr], Any], value: Expr) -> Callable[[], np.ndarray]:
         return vector_assembler(form(value, self._virtual))
@@ -136,8 +141,9 @@ class JIntegral:
             outer, inner = (rings.factor * parallel.dot(self._comm, forces, q) for q in (rings.outer, rings.inner))
             modulus = self._modulus(rings)
             K = math.sqrt(max(modulus * outer, 0))
-            loaded = max(abs(outer), abs(inner)) > self._noise(rings, energy)
-            opening, sliding = self._signed(rings, K, modulus, clear)
+            self._noises[name] = max(self._noises.get(name, 0), self._noise(rings, energy))
+            loaded = max(abs(outer), abs(inner)) > self._noises[name]
+            opening, sliding = self._signed(rings, time, K, modulus, clear)
             if math.isnan(opening) and not loaded:
                 opening = sliding = 0.0
             row |= {f"J_{name}": outer, f"K_{name}": K, f"KI_{name}": opening, f"KII_{name}": sliding}
@@ -163,14 +169,48 @@ class JIntegral:
                 f"so J is rough. Refine at that jump, or shorten the radius to {clear * rings.tip.radius:.2g}.",
             )
 
-    def _signed(self, rings: Rings, K: float, modulus: float, clear: float) -> tuple[float, float]:
+    def _signed(self, rings: Rings, time: float, K: float, modulus: float, clear: float) -> tuple[float, float]:
         """They have a meaning in one elastic material, which an interface along the crack is not."""
         points, distances = self._points, rings.distances(self._where)
         least, most = parallel.extremes(self._comm, points.known.shear[distances < rings.cell_reach])
         interface = most > _ALIKE * least or (rings.one_sided and not rings.mirrored)
         if not self._is_elastic(rings) or interface or not rings.sharp:
             return math.nan, math.nan
+        parts = self._by_interaction(rings, time, modulus, clear)
+        if abs(abs(parts) - K) < _AGREEMENT * K:
+            return K * parts.real / abs(parts), K * parts.imag / abs(parts)
         return signed_intensities(rings, points.u, K, modulus, min(clear, 1 / 3), self._element.finite)
+
+    def _by_interaction(self, rings: Rings, time: float, modulus: float, clear: float) -> complex:
+        """``KI + i KII``, from the part of J that is linear in an added field of each mode. It is as accurate as J.
+
+        It is NaN unless that field is in equilibrium around the tip, and no load acts there.
+        """
+        element, points, comm = self._element, self._points, self._comm
+        reach = min(clear, rings.straight_reach())
+        inside = rings.distances(self._where) < reach
+        bulk, shear = (parallel.extremes(comm, each[inside]) for each in (points.known.bulk, points.known.shear))
+        forces = self._loading.at(time)[0].reshape(-1, 2)[rings.distances(self._loading.coordinates) < reach]
+        uniform = math.isclose(*bulk) and math.isclose(*shear) and reach > 2 * rings.cell_reach
+        if element.hoops or element.finite or rings.one_sided or not uniform or parallel.anywhere(comm, forces):
+            return complex(math.nan)
+        e, axes = rings.along, np.eye(3)
+        axes[:2, :2] = e, rings.across
+        poisson = (3 * bulk[0] - 2 * shear[0]) / (6 * bulk[0] + 2 * shear[0])
+        slope = self._gradient().dat.data_ro[:, :4].reshape(-1, 2, 2) @ e
+        stress = points.piola()[:, :4].reshape(-1, 2, 2)
+        free_slope = self._laws.free_strain_slope(e, rings.tip.radius)
+        weight, parts = np.clip(2 - 2 * rings.vertex_distances / reach, 0, 1), []
+        places = (self._where - rings.origin) @ axes[:2, :2].T
+        for mode in (0, 1):
+            added = tip_field(places, mode, shear[0], poisson, element.plane_stress)
+            added_gradient, added_stress = (axes.T @ each @ axes for each in added)
+            flux = np.einsum("pij,pi->pj", stress, added_gradient[:, :2, :2] @ e)
+            flux += np.einsum("pij,pi->pj", added_stress[:, :2, :2], slope)
+            flux -= np.einsum("pij,pij->p", stress, added_gradient[:, :2, :2])[:, None] * e
+            source = np.einsum("pi,pi->p", element.modes(added_stress.reshape(-1, 9)), free_slope)
+            parts.append(rings.factor * modulus / 2 * parallel.dot(comm, self._integral(flux, source), weight))
+        return complex(*parts)
 
     def _modulus(self, rings: Rings) -> float:
         """``E'`` at the tip."""

@@ -34,7 +34,7 @@ def signed_intensities(
         if (fitted := _fit_faces(rings, u, length)) is None:
             break
         parts = _intensities(rings, fitted, modulus, turns)
-        if abs(abs(parts) - K) <= _AGREEMENT * K:
+        if abs(abs(parts) - K) < _AGREEMENT * K:
             fits.append(parts / abs(parts))
     # Further from the tip, loads and layers shape the faces too. Nearer to it, the cells do.
     changes = np.abs(np.diff(fits))

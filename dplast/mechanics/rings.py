@@ -147,6 +147,12 @@ class Rings:
         # The far side of a thin arm looks away from the crack.
         return sides * (outline.free & (np.abs(aside) < 0.2 * behind) & (sides * aside > -0.02 * behind))
 
+    def straight_reach(self) -> float:
+        """The share of the radius within which the only boundaries are two straight, free faces."""
+        outline, places = self.outline, self.outline.nodes - self.origin
+        on_line = (np.abs(places @ self.across) <= -0.01 * places @ self.along + 1e-9 * self.tip.radius).all(axis=1)
+        return float(self.distances(outline.nodes[~(on_line & outline.free)]).min(initial=1))
+
     def _is_one_sided(self, centres: np.ndarray) -> bool:
         comm, sides = self._element.comm, (centres - self.origin) @ self.across
         return not (parallel.anywhere(comm, sides > 0) and parallel.anywhere(comm, sides < 0))

@@ -120,6 +120,8 @@ class MechanicsSolver(Solver):
     def reset(self, time: float) -> None:
         self._bind_loads()
         self._warned.clear()
+        if self._j_integral:
+            self._j_integral.reset()
         points = self.points
         points.reset()
         self._results.follow(points, self._c, fed="c" in self.inputs)
