@@ -86,7 +86,10 @@ class Integrator:
         return steps
 
     def _overshoots(self, species: Species, step: Step) -> bool:
-        return overshoots(step, self._comm, self._body.site_volumes, species.fixed)
+        """One that has decayed away must not damp the steps of the others."""
+        decays = len(self.species) > 1 and species.terms.decay and not species.terms.conservative
+        least = max(map(abs, step.before.seen[:2])) if decays else 0.0
+        return overshoots(step, self._comm, self._body.site_volumes, species.fixed, least)
 
     def _two_stages(
         self, states: Sequence[State], time: float, rates: Fields, earlier: Sequence[Step], damped: bool

@@ -104,23 +104,23 @@ class Step(NamedTuple):
         return ((quantity(self.first) - start) / self.reach + self.bend(quantity) / GAMMA) / self.length
 
 
-def overshoots(step: Step, comm: parallel.Comm, volumes: np.ndarray, fixed: np.ndarray) -> bool:
-    """Whether the extrapolation, and not the problem, has taken ``c`` too far."""
+def overshoots(step: Step, comm: parallel.Comm, volumes: np.ndarray, fixed: np.ndarray, least: float) -> bool:
+    """Whether the extrapolation, and not the problem, has taken ``c`` too far. Its size counts as at ``least`` this."""
     before, first, second = step.before, step.first, step.second
     low, high = parallel.extremes(comm, before.c / first.ratio)
     beyond = []  # how far each stage is below, and above, all that went into it
     for stage in (first, second):
         low, high = min(low, stage.levels[0]), max(high, stage.levels[1])
-        least, most = parallel.extremes(comm, stage.c / stage.ratio)
-        beyond.append((low - least, most - high))
-    noise = 1e-11 * max(abs(low), abs(high))
+        lowest, highest = parallel.extremes(comm, stage.c / stage.ratio)
+        beyond.append((low - lowest, highest - high))
+    noise = 1e-11 * max(abs(low), abs(high), least / parallel.largest(comm, second.ratio))
     if before.sudden:  # have the prescribed values jumped?
         change = parallel.magnitude(comm, (second.c - before.c)[fixed])
         bend = parallel.magnitude(comm, step.bend(lambda level: level.c[fixed]))
         if bend > 1.5 * change + noise * parallel.largest(comm, second.ratio):
             return True
     adjusted = (second.adjusted - 3 * first.adjusted) * step.length  # by the bounds, beyond the first stage's share
-    if adjusted > 1e-12 * parallel.dot(comm, volumes, np.abs(second.stored)):
+    if adjusted > 1e-12 * parallel.dot(comm, volumes, np.abs(second.stored) + least):
         return True
     # A range that the first stage keeps to, and the second leaves.
     return any(early <= noise and late > 100 * noise for early, late in zip(*beyond, strict=True))
