@@ -202,6 +202,20 @@ def test_growth_from_a_background(seed, spelling):
     assert_close(run(times=[0, math.log(1 / seed - 1)], **problems)[column][-1], 0.5, 0.01)
 
 
+@pytest.mark.parametrize("end", [1800, long(3600), long(1e5)])
+def test_a_torch_that_passes_early_in_a_long_interval(end):
+    torch = dp.Source(lambda x, t: 1e9 * ufl.exp(-(((x - 0.01 * (t - 30)) / 3e-3) ** 2)))
+    heat = dp.Heat(dp.line_mesh(np.linspace(0, 0.1, 41)), 40, [torch], capacity=4e6, initial=300)
+    assert_close(run(times=[0, end], temperature=heat)["heat_supplied"][-1], 3e7 * math.sqrt(math.pi), 0.01)
+
+
+def test_a_parent_that_has_gone_does_not_spoil_its_daughters_steps():
+    domain, one = slab(), dp.Diffusivity(1)
+    parent = dp.Transport(domain, one, transient=True, initial=1, decay=1e3, name="A")
+    daughter = dp.Transport(domain, one, [dp.Source(lambda A: 1e3 * A)], transient=True, decay=1, name="B")
+    assert_close(run(None, [parent, daughter], [0, 2])["B_content"][-1], math.exp(-2) / 0.999, 0.01)
+
+
 def test_a_trap_that_holds_little_beside_the_others():
     traps = [dp.KineticTrap(1e-4, 1e-30, 3, 1, name="small"), dp.KineticTrap(1, 1e-30, 1e-9, 1)]
     assert_close(run(**species(slab(), initial=1, traps=traps))["small_content"][-1], 1e-4 * math.exp(-3), 0.01)

@@ -2,7 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Callable, Collection, Mapping
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
@@ -53,7 +53,7 @@ class Load:
     boundary: Any = None  # on which it acts, unless it does so in the body
     reads: tuple[str, ...] = ()  # the solved fields in what it gives, once it is bound
     temperature: Expr | None = None  # the one of those that is T
-    of_temperature: Callable[[float, Expr], Any] | None = None  # if it reads a prescribed one: a call with any other
+    as_law: Callable[[Any, Any], Any] | None = None  # if it reads more than the time: a call with any t and T
 
     def at(self, time: float, comm: parallel.Comm) -> float | Expr:
         """A number, or an expression of position."""
@@ -92,27 +92,26 @@ class Load:
         symbols = {key: axes[key] for key in wanted if key in axes} | {key: symbol(scope.fields[key]) for key in reads}
         last: dict[str, Any] = {}  # one expression for as long as it lasts, since each new one is analysed again
 
-        def of_temperature(time: float, T: Any) -> Any:
+        def as_law(time: Any, T: Any) -> Any:
             return arguments.call(law, ({"t": time, "T": T} | symbols).__getitem__)
 
-        def at_prescribed(time: float, T: Any) -> Any:
+        def at_numbers(time: float, T: Any) -> Any:
             try:
-                return of_temperature(time, T)
-            except ValueError:
-                if T is None or isinstance(T, Expr):
-                    raise
-                return of_temperature(time, ufl.as_ufl(T))  # ufl.conditional refuses a comparison of two floats
+                return as_law(time, T)
+            except ValueError:  # ufl.conditional refuses a comparison of two floats
+                with suppress(Exception):
+                    return as_law(ufl.as_ufl(time), T if T is None else ufl.as_ufl(T))
+                raise
 
         def given(time: float) -> Any:
             T: Any = temperature.given if temperature and "T" in wanted else None
             T = T(time) if is_function(T) else T
             if not last or "t" in wanted or last["T"] is not T:
                 with symbolically(self.name) if symbols else nullcontext():
-                    last.update(T=T, value=at_prescribed(time, T))
+                    last.update(T=T, value=at_numbers(time, T))
             return last["value"]
 
-        bound = replace(self, given=given, reads=reads, temperature=symbols.get("T"))
-        return replace(bound, of_temperature=of_temperature) if temperature and "T" in wanted else bound
+        return replace(self, given=given, reads=reads, temperature=symbols.get("T"), as_law=as_law)
 
     def corners(self) -> list[float]:
         """The times at which a Ramp jumps or changes its slope."""

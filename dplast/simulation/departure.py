@@ -46,7 +46,7 @@ class Departure:
         law, (others, *own) = IntervalLaw(given.value), self._solver.drivers()
         groups = [
             tuple(number for number, each in law.arguments.items() if reads(each.whole, fields))
-            for fields in [[*others, self._loads.temperature], *own]
+            for fields in [[*others, *self._loads.fields], *own]
         ]
         driven = [number for group in groups for number in group]
         groups = [group for group in groups if self._may_depart(law.reduced(group), after_turn=True)]

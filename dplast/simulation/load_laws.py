@@ -1,4 +1,4 @@
-"""The loads of a solver that read fields, as laws of those."""
+"""The loads of a solver that read fields or the position, as laws."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,17 +13,18 @@ from dplast.loads.nodal import NodalValue
 
 
 class LoadLaws:
-    """A load gets a prescribed temperature as a number. Here it gets the Function ``temperature`` in its place."""
+    """A load gets the time and a prescribed temperature as numbers. Here it gets the two ``fields`` in their place."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver, space = solver, solver.body.space
-        self.temperature = fd.Function(space)
+        self.fields = self._time, self._temperature = fd.Function(space), fd.Function(space)
         self._given = NodalValue(solver.inputs.law("T"), space) if solver.inputs.law("T") else None
         self._last: dict[Any, DrivenLaw] = {}  # by load, since each new one is analysed again
 
     def show(self, time: float) -> None:
-        if self._given and any(each.load.of_temperature for each in self._solver.loads):
-            self.temperature.dat.data[:] = self._given.at(time)
+        if self._last:
+            self._time.dat.data[:] = time
+            self._temperature.dat.data[:] = self._given.at(time) if self._given else 0
 
     def at(self, time: float) -> Iterator[DrivenLaw]:
         for each in self._solver.loads:
@@ -33,7 +34,10 @@ class LoadLaws:
                 yield self._last[each]
 
     def _value(self, load: Load, time: float) -> Any:
-        if load.of_temperature:
-            with suppress(Exception):  # one that is written for numbers alone is sampled in time, as any load is
-                return load.of_temperature(time, self.temperature)
+        """A load that is written for numbers alone is sampled in time, as any load is."""
+        if load.as_law is None:
+            return None
+        for arguments in (self.fields, (time, self._temperature)):
+            with suppress(Exception):
+                return load.as_law(*arguments)
         return load.at(time, self._solver.comm) if load.reads else None
