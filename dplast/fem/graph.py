@@ -24,9 +24,13 @@ class Edges:
         self.proper = self.rows + self._nodal.owner_range[0] != self._columns  # an edge, not a diagonal entry
         self._diagonal = np.flatnonzero(~self.proper)
         self._scatter, self._far = _gatherer(self._nodal, self._columns)
+        # On one rank, NumPy gathers them with less overhead than PETSc.
+        self._own_columns = self._columns.astype(np.intp) if matrix.comm.size == 1 else None
 
     def far(self, values: np.ndarray) -> np.ndarray:
         """A nodal field at each entry's column."""
+        if self._own_columns is not None:
+            return values.take(self._own_columns)
         self._nodal.array[:] = values
         self._scatter.scatter(self._nodal, self._far)
         return self._far.array_r.copy()

@@ -6,7 +6,7 @@ This one estimate serves every law, and knows nothing of what the law is for.
 """
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from dplast.fem import Attempt, Solver, Verdict, parallel, strictest
@@ -30,6 +30,7 @@ class _Plan(NamedTuple):
     readings: dict[int, _Reading]
     driven: list[int]  # those that change in a step
     groups: list[tuple[int, ...]]  # of those that change together
+    always: bool  # whether any can make the law depart in a step that does not follow a turn
 
 
 class Departure:
@@ -51,7 +52,8 @@ class Departure:
         driven = [number for group in groups for number in group]
         groups = [group for group in groups if self._may_depart(law.reduced(group), after_turn=True)]
         readings = {number: self._reading(each, given.space) for number, each in law.arguments.items() if groups}
-        return _Plan(given.name, law, readings, driven, groups)
+        always = any(self._may_depart(law.reduced(group), after_turn=False) for group in groups)
+        return _Plan(given.name, law, readings, driven, groups, always)
 
     def _may_depart(self, law: Reduction, after_turn: bool) -> bool:
         """A gradual law shows in the other estimates before it matters, unless the fields have just turned."""
@@ -75,15 +77,15 @@ class Departure:
     def _courses(self, attempt: Attempt) -> Iterator[tuple[str, Course]]:
         """One for each group. The arguments outside it have their values at the middle of the step."""
         plans = map(self._plan, [*self._solver.laws(), *self._loads.at(attempt.time)])
-        may_depart = partial(self._may_depart, after_turn=attempt.length >= attempt.since_turn)
-        departing = [plan for plan in plans if any(map(may_depart, map(plan.law.reduced, plan.groups)))]
+        after_turn = attempt.length >= attempt.since_turn
+        departing = [plan for plan in plans if plan.always or (plan.groups and after_turn)]
         if not departing:
             return
         middles, lines = self._read(departing, attempt)
-        for name, whole, readings, _, groups in departing:
+        for name, whole, readings, _, groups, _ in departing:
             for group in groups:
                 changing = {number: lines[readings[number]] for number in group if readings[number] in lines}
-                if may_depart(law := whole.reduced(tuple(changing))):
+                if self._may_depart(law := whole.reduced(tuple(changing)), after_turn):
                     fixed = law.fixed({number: middles[reading] for number, reading in readings.items()})
                     yield name, Course(self._comm, law, fixed, changing)
 

@@ -6,7 +6,6 @@ taken as the square of that, as it would be for backward Euler at the same accur
 """
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -29,6 +28,9 @@ class Accuracy:
         self._count = parallel.total(body.comm, len(self._volumes))
         self._free = np.ones(len(self._volumes))
         self._free[species.fixed] = 0
+        self._named = np.zeros(1 + (species.traps.count if species.traps else 0), dtype=bool)  # these have columns
+        for columns in species.traps.named.values() if species.traps else ():
+            self._named[:-1][columns] = True
 
     def verdict(self, step: Step, attempt: Attempt) -> Verdict:
         """``step.before`` is the accepted state, with what the run has seen so far."""
@@ -148,15 +150,15 @@ class Accuracy:
 
         What grows comes from the mobile species, and has its ``significance``. A trap may empty after that has gone.
         """
-        before, contents = step.before, partial(_contents, self._comm, self._volumes * self._free)
-        old, new = contents(before), contents(step.second)
+        before, weights = step.before, self._volumes * self._free
+        old, first, new = (_contents(self._comm, weights, level) for level in (before, step.first, step.second))
         sizes = np.maximum(np.abs(old), np.abs(new))
         peaks = np.array([before.peaks.get(f"content {index}", size) for index, size in enumerate(sizes)])
-        least = NEGLIGIBLE * np.where(new < old, np.minimum(peaks, sizes[-1]), sizes[-1])
+        least = NEGLIGIBLE * np.where((new < old) & self._named, np.minimum(peaks, sizes[-1]), sizes[-1])
         sizes = np.maximum(sizes, np.maximum(least, VANISHED * peaks[-1]))
         folds = self._species.terms.decay * (attempt.elapsed + step.length + attempt.to_row)
         weight = np.where(new < old, np.clip(folds, 1, -np.log(VANISHED)), significance)
-        return max(map(_ratio, weight * np.abs(step.bend(contents)), sizes))
+        return max(map(_ratio, weight * np.abs(new - old - (first - old) / step.reach), sizes))
 
     def _of_extents(self, step: Step, to_row: float) -> float:
         """Against what they are heading for by the next row."""
@@ -238,7 +240,8 @@ def peaks_after(body: Body, step: Step, attempt: Attempt) -> dict[str, float]:
     """The largest value so far of each content and extent, and of each flow at a requested time."""
     comm, peaks = body.comm, dict(step.before.peaks)
     reached = dict(step.second.flows) if attempt.to_row <= attempt.shortest else {}
-    contents = np.maximum(*(np.abs(_contents(comm, body.site_volumes, level)) for level in (step.before, step.second)))
+    levels = (step.before, step.second) if step.before.sudden else (step.second,)
+    contents = np.abs([_contents(comm, body.site_volumes, level) for level in levels]).max(axis=0)
     reached |= {f"content {index}": content for index, content in enumerate(contents.tolist())}
     if step.second.extents is not None:
         extents = np.maximum(np.abs(step.before.extents), np.abs(step.second.extents))
