@@ -122,6 +122,7 @@ def test_a_probe_in_a_tail(seed):
     assert converged(probed_tail, seed)
 
 
+@pytest.mark.long
 def test_a_probe_whose_two_errors_cancel_on_a_halving():
     def problem(domain):
         simulation = dp.Simulation(transport=dp.Transport(domain, dp.Diffusivity(1), FACES[:1], transient=True))
@@ -191,6 +192,7 @@ def test_a_window_of_temperature_within_a_cell(cells):
     assert holds(dp.converge(flow, dp.line_mesh(np.linspace(0, 1, cells + 1)), progress=False), 1 / 1.38)
 
 
+@pytest.mark.long
 def test_steps_that_their_tolerance_does_not_limit_are_still_tested():
     """A face rises by 10 K on top of a steady drop of 1,000 K."""
 

@@ -99,6 +99,7 @@ def agree(first, second, tolerance):
     assert first[1] == second[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", SEEDS)
 def test_units_and_the_origin_of_temperature(seed):
     random = np.random.default_rng(seed)
@@ -146,6 +147,7 @@ def test_units_under_converge(seed):
         assert_close(result.value, 1, 1.5 * result.error)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_turn_and_a_mirror_image_of_a_cracked_body(seed):
     random = np.random.default_rng(seed)
@@ -163,6 +165,7 @@ def test_a_turn_and_a_mirror_image_of_a_cracked_body(seed):
     assert_close(tip(turn * [1, -1]), upright * [1, 1, -1, 1], 1e-6)
 
 
+@pytest.mark.long
 def test_a_quarter_of_a_cracked_body_or_a_half():
     tips = {"A": dp.CrackTip((1, 0), (1, 0), 0.9), "B": dp.CrackTip((-1, 0), (-1, 0), 0.9)}
     half = solved(plate(whole=True), SOLID, [*MIRRORS, PULL], tips)

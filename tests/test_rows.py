@@ -65,15 +65,15 @@ def in_a_window(process, shape, seed, solved=False):
         assert_close(history[column][-1], exact, 0.01)
 
 
-@pytest.mark.parametrize("process", PROCESSES)
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("process", [reaction, long(source), release, long(diffusion), creep])
+@pytest.mark.parametrize("shape", [long("bell"), "box"])
 @pytest.mark.parametrize("seed", [0, *map(long, range(1, 8))])
 def test_a_rate_that_is_high_only_in_a_window_of_temperature(process, shape, seed):
     in_a_window(process, shape, seed, solved=seed > 4)
 
 
 @pytest.mark.parallel([1, 2])
-@long_on_two_ranks
+@pytest.mark.long
 def test_a_window_that_a_solved_temperature_passes():
     in_a_window(reaction, "bell", 8, solved=True)
 
@@ -116,7 +116,7 @@ def test_a_peak_of_steady_heat_yields_a_held_bar():
     assert_close([history["kappa_max"][-1], history["sigma_yy_A"][-1]], [2 * strain - 3 * 200 / YOUNG, 200], 0.01)
 
 
-@pytest.mark.parametrize("switch", [320, 500, 800])
+@pytest.mark.parametrize("switch", [320, long(500), long(800)])
 def test_a_flow_stress_that_drops_while_the_load_falls(switch):
     """Neither end of the interval yields, and nor does its middle."""
     solid = dp.Solid(ELASTIC, lambda kappa, T: ufl.conditional(switch > T, 300, 0.8 * peak) + 1e4 * kappa)
@@ -127,7 +127,7 @@ def test_a_flow_stress_that_drops_while_the_load_falls(switch):
 
 
 @pytest.mark.parametrize("melting", [273.15, 933.5, 1811])
-@pytest.mark.parametrize("width", [1e-6, 0.01, 1, 10])
+@pytest.mark.parametrize("width", [1e-6, long(0.01), 1, long(10)])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_latent_heat_counts_whole(melting, width, shape):
     def capacity(T):
@@ -149,7 +149,7 @@ def test_and_is_refused_where_rates_need_it():
         run(times=[0, 1], **species(slab(), [dp.Source({0: 0.0, 1: 1.0}.__getitem__)]))
 
 
-@pytest.mark.parametrize("end", [30, 1e3, 1e4, 1e6])
+@pytest.mark.parametrize("end", [long(30), long(1e3), 1e4, long(1e6)])
 def test_a_cooling_that_is_brief_beside_the_interval(end):
     """The excess of temperature falls as exp(-t), and the rate is its square."""
     problems, column, _ = reaction(lambda T: ((T - 300) / 500) ** 2)
@@ -182,6 +182,7 @@ def test_the_equivalent_creep_strain_where_the_stress_reverses(end):
     assert_close(run(mechanics)["creep_strain_max"][-1], 1e-5 * (100**2 + end**2) / 2 / (100 - end), 0.01)
 
 
+@pytest.mark.long
 def test_a_creep_rate_that_has_a_peak_in_its_own_strain():
     def rate(strain, exp=ufl.exp):
         return 2e-3 * (1 + 20 * exp(-(((strain - 1e-3) / 5e-5) ** 2)))
@@ -202,7 +203,8 @@ def test_growth_from_a_background(seed, spelling):
     assert_close(run(times=[0, math.log(1 / seed - 1)], **problems)[column][-1], 0.5, 0.01)
 
 
-@pytest.mark.parametrize("end", [1800, long(3600), long(1e5)])
+@pytest.mark.parametrize("end", [1800, 3600, 1e5])
+@pytest.mark.long
 def test_a_torch_that_passes_early_in_a_long_interval(end):
     torch = dp.Source(lambda x, t: 1e9 * ufl.exp(-(((x - 0.01 * (t - 30)) / 3e-3) ** 2)))
     heat = dp.Heat(dp.line_mesh(np.linspace(0, 0.1, 41)), 40, [torch], capacity=4e6, initial=300)
@@ -252,7 +254,8 @@ def test_a_species_that_has_decayed_away_costs_no_steps():
     assert history["substeps"][2] < 30
 
 
-@pytest.mark.parametrize("heat", [lambda T: 25e3 * (T / 400) ** 2, long(lambda c: 25e3 * (0.5 + 0.5 * c))])
+@pytest.mark.parametrize("heat", [lambda T: 25e3 * (T / 400) ** 2, lambda c: 25e3 * (0.5 + 0.5 * c)])
+@pytest.mark.long
 def test_a_drift_that_is_a_law_costs_at_most_twice_a_numbers_iterations(heat):
     def loam(c):
         m, S = 1 - 1 / 1.56, ufl.min_value(ufl.max_value(c, 0.01), 0.999)

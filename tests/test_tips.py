@@ -167,6 +167,7 @@ def test_williams_mixed_field_is_measured_in_a_body_that_is_turned(opening, slid
     assert [row["KI_A"], row["KII_A"]] == pytest.approx([opening, sliding], abs=0.01)
 
 
+@pytest.mark.long
 def test_the_mix_of_modes_does_not_depend_on_the_radius():
     """The faces carry a shear, and a pressure that waves along them. The ligament joins two halves."""
     xs = np.unique([*(1 + GRADED), *(1 - GRADED[GRADED < 0.3]), *np.linspace(0, 0.7, 8)])
@@ -209,7 +210,7 @@ def test_a_tip_without_load_has_no_k_and_no_warning():
 
 
 @pytest.mark.parametrize("hypothesis", ["plane_strain", long("plane_stress")])
-@pytest.mark.parametrize("warming", [0, 100])
+@pytest.mark.parametrize("warming", [long(0), 100])
 def test_a_small_kii_on_coarse_cells_does_not_depend_on_the_radius(hypothesis, warming):
     """Nor does a gradient of temperature change it, whose strain is compatible and has room."""
     solid = dp.Solid(ELASTIC, expansion=dp.ThermalExpansion(1e-5, 300))
