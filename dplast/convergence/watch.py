@@ -99,7 +99,8 @@ class Watch(Supervisor):
         low, high = self._positions.min(axis=1), self._positions.max(axis=1)
         margin, near = 1e-6 * self._edges[:, None], np.zeros(len(low), dtype=bool)
         for point in self._probes[simulation]:
-            near |= ((low - margin <= point) & (point <= high + margin)).all(axis=1)
+            at_node = parallel.anywhere(self.domain.comm, np.linalg.norm(self._positions - point, axis=2) <= margin)
+            near |= ((low - margin <= point) & (point <= high + margin)).all(axis=1) & (not at_node)
         excess = np.zeros(len(near))
         for name, indicator in self._indicators[simulation].items() if self._probes[simulation] else ():
             if name not in (*_SOLID, *self._prescribed):
